@@ -1,0 +1,195 @@
+"""A projection matrix with the names of its stages, and the checks on any such matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from diffpop._errors import InputError, check_choice
+from diffpop._parameters import Value, is_traced
+
+# Survival from a stage may pass 1 by this much, which is rounding in single precision.
+SURVIVAL_SLACK = 1e-6
+
+
+class StageMatrix(eqx.Module):
+    """A projection matrix with named stages, so that n(t + 1) = A n(t).
+
+    The column is the stage that animals leave and the row is the stage that they enter. Any
+    function that takes a matrix takes a `StageMatrix`, and `numpy.asarray` gives its entries.
+    It is a pytree whose names are static.
+
+    Args:
+        A: A square matrix with no negative or missing entry.
+        stages: One name for each stage. By default `"stage 1"`, `"stage 2"` and so on.
+
+    Attributes:
+        U: Survival and movement between stages, or None unless built by `from_parts`.
+        F: Reproduction, or None unless built by `from_parts`.
+
+    >>> matrix = StageMatrix([[0, 1], [0.5, 0.8]], stages=["calf", "adult"])
+    >>> float(matrix["adult", "calf"])
+    0.5
+    """
+
+    U: Value | None
+    F: Value | None
+    # Only a matrix that is not split keeps its entries here, so no number is held twice.
+    whole: Value | None
+    stages: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, A: Value, stages: Sequence[str] | None = None) -> None:
+        stages = getattr(A, "stages", None) if stages is None else stages
+        self.whole = checked_matrix("A", A, stages)
+        self.U = self.F = None
+        self.stages = stage_names(stages, len(self.whole))
+
+    @classmethod
+    def from_parts(cls, U: Value, F: Value, stages: Sequence[str] | None = None) -> "StageMatrix":
+        """The matrix U + F, keeping survival `U` and reproduction `F` apart.
+
+        Survival from a stage, the sum of a column of `U`, cannot be more than 1.
+        """
+        U, F = checked_survival(U, stages), checked_matrix("F", F, stages)
+        if U.shape != F.shape:
+            raise InputError(f"U has {len(U)} stages, but F has {len(F)}.")
+        return eqx.tree_at(
+            lambda matrix: (matrix.whole, matrix.U, matrix.F),
+            cls(U, stages),
+            (None, U, F),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+    @property
+    def A(self) -> Value:
+        """The whole matrix."""
+        return self.whole if self.U is None else self.U + self.F
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.A.shape
+
+    def index(self, stage: str | int) -> int:
+        """The position of a stage, given by name or by position."""
+        return stage_index(stage, self.stages)
+
+    def table(self) -> Any:
+        """The entries as a pandas data frame, with a row for each stage entered."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            np.asarray(self),
+            index=pd.Index(self.stages, name="to"),
+            columns=pd.Index(self.stages, name="from"),
+        )
+
+    def __getitem__(self, entry: Any) -> Value:
+        """An entry, as `matrix[to, from]`. Names stand for their positions."""
+        axes = entry if isinstance(entry, tuple) else (entry,)
+        return self.A[tuple(self.index(at) if isinstance(at, str) else at for at in axes)]
+
+    def __len__(self) -> int:
+        return len(self.stages)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.A, dtype=dtype)
+
+
+def stage_names(stages: Sequence[str] | None, size: int) -> tuple[str, ...]:
+    """One distinct name for each of `size` stages."""
+    if stages is None:
+        return tuple(f"stage {number + 1}" for number in range(size))
+    if isinstance(stages, str) or not np.iterable(stages):
+        raise InputError(f"stages must be a list of names, not {stages!r}.")
+    names = tuple(str(name) for name in stages)
+    if len(names) != size:
+        raise InputError(f"There are {size} stages, but {len(names)} names.")
+    for position, name in enumerate(names):
+        if not name.strip():
+            raise InputError(f"Stage {position + 1} has a blank name.")
+        if name in names[:position]:
+            raise InputError(f"Two stages are called {name!r}.")
+    return names
+
+
+def stage_index(stage: Any, stages: Sequence[str]) -> int:
+    """The position of a stage given by name, or by a position that may count from the end."""
+    if isinstance(stage, str):
+        check_choice("The stage", stage, stages)
+        return list(stages).index(stage)
+    is_position = np.ndim(stage) == 0 and not is_traced(stage)
+    if not (is_position and np.asarray(stage).dtype.kind in "iu"):
+        raise InputError(f"A stage is a name or a fixed whole-number position, not {stage!r}.")
+    if not -len(stages) <= stage < len(stages):
+        raise InputError(f"There is no stage at position {stage}: there are {len(stages)}, from 0.")
+    return int(stage) % len(stages)
+
+
+def checked_matrix(name: str, value: Value, stages: Sequence[str] | None = None) -> Value:
+    """`value` as a square float matrix, with the first bad cell named in an `InputError`.
+
+    Concrete numbers are kept as NumPy float64. Of traced values only the shape is checked.
+    """
+    if isinstance(value, StageMatrix):
+        stages = value.stages if stages is None else stages
+        value = value.A
+    if isinstance(value, list | tuple):
+        for row, cells in enumerate(value):
+            if isinstance(cells, list | tuple | np.ndarray) and len(cells) != len(value):
+                raise InputError(
+                    f"{name} must be square, but has {len(value)} rows and "
+                    f"{name}[{row}] has {len(cells)} entries."
+                )
+    traced = is_traced(value)
+    cells = jnp.asarray(value) if traced else np.ma.filled(_cells(value), np.nan)
+    if cells.ndim != 2 or cells.shape[0] != cells.shape[1] or not cells.size:
+        hint = " For a stack of matrices, use jax.vmap." if cells.ndim == 3 else ""
+        raise InputError(f"{name} must be a square matrix, not of shape {cells.shape}.{hint}")
+    if traced:
+        return cells if jnp.issubdtype(cells.dtype, jnp.floating) else cells.astype(float)
+    names = None if stages is None else stage_names(stages, len(cells))
+
+    def cell(row: int, column: int) -> str:
+        between = f" (from {names[column]!r} to {names[row]!r})" if names else ""
+        return f"{name}[{row}, {column}]{between}"
+
+    if cells.dtype == object:
+        for (row, column), entry in np.ndenumerate(cells):
+            if entry is not None and not _is_number(entry):
+                raise InputError(f"{cell(row, column)} must be a number, not {entry!r}.")
+    matrix = np.array(cells, dtype=np.float64)
+    for row, column in np.argwhere(~(np.isfinite(matrix) & (matrix >= 0))):
+        entry = matrix[row, column]
+        fault = "is missing" if np.isnan(entry) else f"must be finite and at least 0, not {entry:g}"
+        raise InputError(f"{cell(row, column)} {fault}.")
+    return matrix
+
+
+def checked_survival(value: Value, stages: Sequence[str] | None = None) -> Value:
+    """As `checked_matrix`, for a matrix `U` whose columns add up to no more than 1."""
+    U = checked_matrix("U", value, stages)
+    if not is_traced(U):
+        survival = U.sum(axis=0)
+        for column in np.flatnonzero(survival > 1 + SURVIVAL_SLACK):
+            stage = repr(stage_names(stages, len(U))[column]) if stages is not None else "a stage"
+            raise InputError(
+                f"Survival from {stage} adds up to more than 1: "
+                f"U[:, {column}] sums to {survival[column]:.7g}."
+            )
+    return U
+
+
+def _cells(value: Any) -> Any:
+    """Floats where every entry is a number, and otherwise the entries as they were given."""
+    try:
+        if np.asarray(value).dtype.kind in "biuf":
+            return np.ma.asarray(value, dtype=np.float64)
+    except ValueError:
+        pass
+    return np.array(value, dtype=object)
+
+
+def _is_number(entry: Any) -> bool:
+    return np.ndim(entry) == 0 and np.asarray(entry).dtype.kind in "biuf"
