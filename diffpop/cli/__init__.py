@@ -1,0 +1,53 @@
+"""The `diffpop` command.
+
+Each public module here is one command: its `command` function, run under `_common.guarded`.
+Those modules import their workflow inside the function, so that `--help` answers at once.
+"""
+
+import pkgutil
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from diffpop import __version__
+from diffpop.cli._common import guarded
+
+__all__ = ["main"]
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    """Run the command line, and exit with its status."""
+    application()(args, prog_name="diffpop")
+
+
+def application() -> typer.Typer:
+    """The command line, with every command."""
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_options)
+    for found in pkgutil.iter_modules(__path__):
+        if not found.name.startswith("_"):
+            app.command(found.name)(guarded(import_module(f"{__name__}.{found.name}").command))
+    return app
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"diffpop {__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    """Wildlife population models: from surveys, matrices and scenarios to advice."""

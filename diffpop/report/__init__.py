@@ -1,0 +1,1 @@
+"""Results as files: self-contained HTML pages, JSON and CSV."""

@@ -1,0 +1,28 @@
+import io
+
+import matplotlib as mpl
+
+from diffpop.plot._style import axes, label, legend, literal, series, whole_years
+
+
+def test_names_are_drawn_as_written():
+    before = dict(mpl.rcParams.copy())
+    figure, ax = axes(size=(3, 2))
+    names = [r"$\frac$ herd", "_north", r"a\$b$"]
+    for index, name in enumerate(names):
+        ax.plot([2000, 2001], [0, index], label=literal(name), **series(index))
+    label(ax, title="From $5 to $9")
+    legend(ax)
+    whole_years(ax)
+    assert dict(mpl.rcParams.copy()) == before
+    drawing = io.StringIO()
+    with mpl.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(drawing, format="svg")
+    for text in [*names, "From $5 to $9", ">2001"]:
+        assert f"{text}</text>" in drawing.getvalue()
+
+
+def test_given_axes_return_their_whole_figure():
+    figure, _ = axes()
+    ax = figure.subfigures(1, 2)[0].subplots()
+    assert axes(ax) == (figure, ax)
