@@ -9,23 +9,64 @@ from typing import TYPE_CHECKING, Any
 from diffpop._errors import DiffpopWarning, InputError
 
 if TYPE_CHECKING:
-    from diffpop import datasets, demography, growth, matrix, plot, policy, random, risk
-    from diffpop._parameters import parameter
-    from diffpop.data import Surveys, read_matrix, read_surveys
-    from diffpop.inference import Fit, compare, fit
+    from diffpop import (
+        bayes,
+        control,
+        datasets,
+        demography,
+        diagnostics,
+        exact,
+        growth,
+        matrix,
+        plot,
+        policy,
+        random,
+        risk,
+    )
+    from diffpop._parameters import Schedule, parameter
+    from diffpop.bayes import Posterior, sample
+    from diffpop.control import Limit, optimize
+    from diffpop.data import StageMatrix, Surveys, read_life_table, read_matrix, read_surveys
+    from diffpop.inference import Fit, compare, fit, fit_many
     from diffpop.matrix.derivatives import elasticity, sensitivity
-    from diffpop.simulation import Chance, Model, Process, Runs, State, project, simulate
-    from diffpop.workflows import assess
+    from diffpop.simulation import (
+        Chance,
+        Model,
+        Process,
+        Run,
+        Runs,
+        State,
+        expectation,
+        project,
+        simulate,
+        simulate_blocks,
+    )
+    from diffpop.workflows.assessment import assess
+    from diffpop.workflows.scenario import Scenario, read_scenario
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "_parameters": ("parameter",),
-    "data": ("Surveys", "read_matrix", "read_surveys"),
-    "inference": ("Fit", "compare", "fit"),
+    "_parameters": ("Schedule", "parameter"),
+    "bayes": ("Posterior", "sample"),
+    "control": ("Limit", "optimize"),
+    "data": ("StageMatrix", "Surveys", "read_life_table", "read_matrix", "read_surveys"),
+    "inference": ("Fit", "compare", "fit", "fit_many"),
     "matrix.derivatives": ("elasticity", "sensitivity"),
-    "simulation": ("Chance", "Model", "Process", "Runs", "State", "project", "simulate"),
-    "workflows": ("assess",),
+    "simulation": (
+        "Chance",
+        "Model",
+        "Process",
+        "Run",
+        "Runs",
+        "State",
+        "expectation",
+        "project",
+        "simulate",
+        "simulate_blocks",
+    ),
+    "workflows.assessment": ("assess",),
+    "workflows.scenario": ("Scenario", "read_scenario"),
 }
 
 __all__ = [
@@ -33,29 +74,46 @@ __all__ = [
     "DiffpopWarning",
     "Fit",
     "InputError",
+    "Limit",
     "Model",
+    "Posterior",
     "Process",
+    "Run",
     "Runs",
+    "Scenario",
+    "Schedule",
+    "StageMatrix",
     "State",
     "Surveys",
     "assess",
+    "bayes",
     "compare",
+    "control",
     "datasets",
     "demography",
+    "diagnostics",
     "elasticity",
+    "exact",
+    "expectation",
     "fit",
+    "fit_many",
     "growth",
     "matrix",
+    "optimize",
     "parameter",
     "plot",
     "policy",
     "project",
     "random",
+    "read_life_table",
     "read_matrix",
+    "read_scenario",
     "read_surveys",
     "risk",
+    "sample",
     "sensitivity",
     "simulate",
+    "simulate_blocks",
 ]
 
 

@@ -37,7 +37,9 @@ class Domain:
         if self.low == -math.inf:
             return "a finite number" if self.high == math.inf else f"at most {self.high:g}"
         lower = f"above {self.low:g}" if self.open else f"at least {self.low:g}"
-        return f"finite and {lower}" if self.high == math.inf else f"{lower} and at most {self.high:g}"
+        return (
+            f"finite and {lower}" if self.high == math.inf else f"{lower} and at most {self.high:g}"
+        )
 
 
 REAL = Domain()
@@ -65,7 +67,9 @@ def checked(name: str, value: Value, domain: Domain = REAL) -> Value:
             raise TypeError
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number or an array of numbers, not {value!r}.") from None
+        raise InputError(
+            f"{name} must be a number or an array of numbers, not {value!r}."
+        ) from None
     faults = np.argwhere(~np.atleast_1d(domain.contains(array)))
     if len(faults):
         index = tuple(int(i) for i in faults[0][: array.ndim])
@@ -122,29 +126,79 @@ def _holds_numbers(field: dataclasses.Field, value: Any) -> bool:
     return isinstance(value, int | float)
 
 
+class Schedule(eqx.Module):
+    """A value that changes with time, for any parameter of any process.
+
+    The first axis is the step: the first entry applies from time 0 to time 1. A run longer than
+    the schedule is refused, unless `repeat` is set, which starts it over.
+
+    >>> import diffpop as dp
+    >>> every_third_year = dp.policy.Quota(dp.Schedule([6, 0, 0], repeat=True))
+    """
+
+    values: Value
+    repeat: bool = eqx.field(static=True)
+
+    def __init__(self, values: Value, repeat: bool = False) -> None:
+        self.values = checked("Schedule: values", values)
+        self.repeat = bool(repeat)
+        if self.values.ndim == 0 or not len(self.values):
+            raise InputError(f"A Schedule needs one entry for each step, not {values!r}.")
+
+    def at(self, step: Value) -> Value:
+        """The value during a step, counted from 0."""
+        return jnp.asarray(self.values)[step % len(self.values)]
+
+
 class Parametrised(eqx.Module):
     """A module whose numbers become validated float leaves, so that new values never recompile."""
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if _holds_numbers(field, value):
-                name = f"{type(self).__name__}: {field.name}"
+            name = f"{type(self).__name__}: {field.name}"
+            if isinstance(value, Schedule):
+                checked(name, value.values, domain_of(field))
+            elif _holds_numbers(field, value):
                 # Equinox has frozen the module by now; this is the last step of building it.
                 object.__setattr__(self, field.name, checked(name, value, domain_of(field)))
 
 
+def described_leaves(
+    tree: Any, name: str = "", domain: Domain | None = None
+) -> Iterator[tuple[str, Any, Domain | None]]:
+    """The name, value and declared domain of each leaf, in the order of `jax.tree.leaves`."""
+    if jax.tree_util.all_leaves([tree]):
+        yield name.lstrip("."), tree, domain
+        return
+    if isinstance(tree, Schedule):
+        yield name.lstrip("."), tree.values, domain
+        return
+    fields = dataclasses.fields(tree) if isinstance(tree, eqx.Module) else ()
+    domains = {f".{field.name}": field.metadata.get("domain") for field in fields}
+    children = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)[0]
+    for path, child in children if tree is not None else ():
+        key = jax.tree_util.keystr(path)
+        yield from described_leaves(child, name + key, domains.get(key))
+
+
 def declared_values(tree: Any) -> Iterator[tuple[str, Value, Domain]]:
-    """The name, value and domain of every parameter in a pytree of modules."""
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Parametrised)):
-        if not isinstance(node, Parametrised):
-            continue
-        for field in dataclasses.fields(node):
-            value = getattr(node, field.name)
-            if eqx.is_inexact_array(value) or isinstance(value, float):
-                yield f"{type(node).__name__}: {field.name}", value, domain_of(field)
-            elif not field.metadata.get("static"):
-                yield from declared_values(value)
+    """The name, value and domain of every parameter that declares one, in a pytree of modules."""
+    for name, value, domain in described_leaves(tree):
+        if domain is not None and eqx.is_array_like(value):
+            yield name, value, domain
+
+
+def with_array_leaves(tree: Any) -> Any:
+    """`tree` with its numbers checked and made arrays, as `equinox.tree_at` may not leave them."""
+
+    def convert(name: str, value: Any, domain: Domain | None) -> Any:
+        if domain is not None and eqx.is_array_like(value):
+            return checked(name, value, domain)
+        return np.float64(value) if isinstance(value, float) else value
+
+    leaves = [convert(*described) for described in described_leaves(tree)]
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 def within_domains(tree: Any) -> Bool[Array, ""]:

@@ -1,0 +1,137 @@
+"""Samplers that take a JAX key, and the fates and samples built on the binomial."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffpop._errors import InputError
+from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked, is_traced
+from diffpop.random.philox import key_words, positions, streams, uniform_at
+from diffpop.random.quantiles import binomial_quantile, poisson_quantile
+
+# Single precision holds every whole number up to here, and only some beyond.
+FLOAT32_COUNTS = 2.0**24
+# Each round of `sample_classes` ends it with probability about one half or makes progress.
+SAMPLE_ROUNDS = 256
+
+
+def binomial(key: Any, n: Value, p: Value, shape: tuple[int, ...] | None = None) -> Array:
+    """How many of `n` animals meet a fate that each meets with probability `p`.
+
+    Returns floats holding whole numbers, in the shape of `n` and `p` together unless `shape` is
+    given. Bad values raise `InputError`, or give NaN under a JAX transformation.
+
+    >>> import jax
+    >>> binomial(jax.random.key(0), 10, [0.0, 1.0]).tolist()
+    [0.0, 10.0]
+    """
+    n, p = _whole("n", n), jnp.asarray(checked("p", p, PROBABILITY), float)
+    return binomial_quantile(_uniform(key, _shape(shape, n.shape, p.shape)), n, p)
+
+
+def poisson(key: Any, rate: Value, shape: tuple[int, ...] | None = None) -> Array:
+    """A count of independent events with mean `rate`. Otherwise as `binomial`."""
+    rate = jnp.asarray(checked("rate", rate, NON_NEGATIVE), float)
+    return poisson_quantile(_uniform(key, _shape(shape, rate.shape)), rate)
+
+
+def multinomial(key: Any, n: Value, p: Value, shape: tuple[int, ...] | None = None) -> Array:
+    """How many of `n` animals meet each of the fates on the last axis of `p`.
+
+    The probabilities are never rescaled. Where they add up to less than 1 the other animals meet
+    none of these fates, and more than 1 is bad input. `shape` leaves out the axis of fates.
+    """
+    n, p = _whole("n", n), checked("p", p, PROBABILITY)
+    if p.ndim == 0:
+        raise InputError("p must have one probability for each fate on its last axis.")
+    shares = conditional_shares(jnp.asarray(p, float))
+    if not is_traced(shares) and np.isnan(shares).any():
+        raise InputError(f"p must add up to at most 1, not {np.max(np.sum(p, axis=-1)):.9g}.")
+    shape = _shape(shape, n.shape, p.shape[:-1])
+
+    def fate(left: Array, draw: tuple[Array, Array]) -> tuple[Array, Array]:
+        count = binomial_quantile(draw[0], left, draw[1])
+        return left - count, count
+
+    draws = (_uniform(key, (len(shares), *shape)), shares)
+    return jnp.moveaxis(lax.scan(fate, jnp.broadcast_to(n, shape), draws)[1], 0, -1)
+
+
+def conditional_shares(p: Float[Array, "... fate"]) -> Float[Array, "fate ..."]:
+    """The chance of each fate for an animal that met none before it. NaN if `p` sums above 1."""
+    p = jnp.moveaxis(p, -1, 0)
+    onward = lax.cumsum(p, reverse=True)
+    rest = 1 - onward[0]
+    # A sum that is 1 but for rounding must lose no animal, so the last share is then exactly 1.
+    rounding = max(4 * float(jnp.finfo(p.dtype).eps) * len(p) ** 0.5, 1e-12)
+    rest = rest - lax.stop_gradient(jnp.where(jnp.abs(rest) <= rounding, rest, 0.0))
+    pool = onward + rest
+    shares = p / jnp.where(pool > 0, pool, 1.0)
+    # Division may be by a rounded reciprocal, and so miss 1.
+    shares = shares + lax.stop_gradient(jnp.where((p == pool) & (p > 0), 1 - shares, 0.0))
+    return jnp.where((rest >= 0) & jnp.all(p >= 0, axis=0), shares, jnp.nan)
+
+
+def sample_classes(
+    uniforms: Callable[[Array], Array], counts: Array, number: Array, axes: tuple[int, ...]
+) -> Array:
+    """The classes of `number` animals drawn without replacement from those along `axes`.
+
+    Each round marks every animal in the pool with the same probability. If too few are marked they
+    are all taken; if too many, they become the pool. No animal is ever favoured, so the draw is
+    exactly multivariate hypergeometric. `uniforms(round)` gives that round's random numbers.
+    """
+
+    def pooled(animals: Array) -> Array:
+        return animals.sum(axes, keepdims=True)
+
+    def split(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        turn, pool, wanted, taken = carry
+        size = pooled(pool)
+        share = jnp.where(wanted >= size, 1.0, wanted / jnp.maximum(size, 1.0))
+        marked = binomial_quantile(uniforms(turn), pool, share)
+        keep = jnp.where(pooled(marked) > wanted, 0.0, marked)
+        pool = jnp.where(pooled(marked) > wanted, marked, pool - marked)
+        return turn + 1, pool, wanted - pooled(keep), taken + keep
+
+    counts, number = lax.stop_gradient((counts, number))
+    start = (jnp.uint32(0), counts, jnp.minimum(number, pooled(counts)), jnp.zeros_like(counts))
+    *_, wanted, taken = lax.while_loop(
+        lambda carry: (carry[0] < SAMPLE_ROUNDS) & jnp.any(carry[2] > 0), split, start
+    )
+    return jnp.where(wanted == 0, taken, jnp.nan)
+
+
+def _uniform(key: Any, shape: tuple[int, ...]) -> Array:
+    word, left, right = streams(key_words(key), ("sampler",))[0]
+    return uniform_at(word, left + positions(shape), right)
+
+
+def _shape(shape: tuple[int, ...] | None, *given: tuple[int, ...]) -> tuple[int, ...]:
+    wanted = None if shape is None else tuple(int(size) for size in np.atleast_1d(shape))
+    try:
+        joint = np.broadcast_shapes(*given, wanted or ())
+    except ValueError:
+        joint = None
+    if joint is None or wanted not in (None, joint):
+        raise InputError(f"Parameters of shapes {given} do not fit together in shape={shape}.")
+    return joint
+
+
+def _whole(name: str, value: Value) -> Array:
+    """A count in the caller's precision. One that it cannot hold is an error, or NaN if traced."""
+    given = value if is_traced(value) else checked(name, value, NON_NEGATIVE)
+    count = jnp.asarray(given, float)
+    limit = FLOAT32_COUNTS if count.dtype == jnp.float32 else np.inf
+    if is_traced(given):
+        exact = jnp.asarray(given)
+        return jnp.where(exact <= (int(limit) if limit < np.inf else limit), count, jnp.nan)
+    for entry in given[given != np.floor(given)]:
+        raise InputError(f"{name} must be a whole number, not {entry:g}.")
+    for entry in given[given > limit]:
+        raise InputError(f"{name} = {entry:.0f} is above 2^24: use jax.enable_x64 for such counts.")
+    return count

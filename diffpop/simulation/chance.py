@@ -1,0 +1,202 @@
+"""The source of all randomness in a process, and its two plain meanings: a mean or a draw."""
+
+import math
+from typing import Any
+
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from diffpop._errors import InputError
+from diffpop._parameters import Value
+from diffpop.random.philox import positions, uniform_at
+from diffpop.random.quantiles import binomial_quantile, normal_quantile, poisson_quantile
+from diffpop.random.samplers import SAMPLE_ROUNDS, conditional_shares, sample_classes
+from diffpop.simulation.tangents import no_derivative
+
+
+class Chance:
+    """The random draws of one process in one step. The engine makes it; a process calls it.
+
+    `binomial`, `poisson`, `multinomial`, `round` and `sample` are the luck of individuals
+    (demographic noise). `normal`, `uniform`, `event` and `choice` are the environment's. When a
+    kind of noise is off, as in `project`, its draws return their means, so write a process such
+    that fractions make sense: multiply by an `event`, and do not branch on it.
+
+    Every entry of an array is drawn independently. Call these methods from plain Python, not from
+    inside `jax.vmap`, `lax.scan` or `lax.cond`.
+
+    Attributes:
+        demographic: Whether the luck of individuals is drawn.
+        environmental: Whether the environment varies.
+    """
+
+    def __init__(self, address: tuple[Any, Any, Any], demographic: bool, environmental: bool):
+        self.demographic = demographic
+        self.environmental = environmental
+        self._address = address
+        # Each kind of noise has half of the counters, so neither shifts the other's numbers.
+        self._used = {"demographic": 0, "environmental": 2**31}
+        self._trace = jax.extend.core.get_opaque_trace_state()
+
+    def binomial(self, n: Value, p: Value) -> Array:
+        """How many of `n` animals meet a fate that each meets with probability `p`."""
+        n, p = _floats(n, p)
+        if not self.demographic:
+            return n * _probability(p)
+        return self._keep(*self._binomial(self._uniforms("demographic", n.shape), n, p))
+
+    def poisson(self, rate: Value) -> Array:
+        """A count of independent events with mean `rate`."""
+        (rate,) = _floats(rate)
+        if not self.demographic:
+            return _or_nan(rate >= 0, rate)
+        return self._keep(*self._poisson(self._uniforms("demographic", rate.shape), rate))
+
+    def multinomial(self, n: Value, p: Value) -> Array:
+        """How many of `n` animals meet each fate on the last axis of `p`, on a new last axis.
+
+        Probabilities are never rescaled: if they sum to less than 1, the rest meet none.
+        """
+        n, p = jnp.asarray(n, float), jnp.asarray(p, float)
+        if not self.demographic:
+            return n[..., None] * _or_nan(~jnp.isnan(conditional_shares(p)[0, ..., None]), p)
+        return self._fates("demographic", self._binomial, n, p)
+
+    def round(self, amount: Value) -> Array:
+        """A whole number next to `amount`, up or down at random so that its mean is `amount`."""
+        (amount,) = _floats(amount)
+        if not self.demographic:
+            return amount
+        return self._keep(*self._round(self._uniforms("demographic", amount.shape), amount))
+
+    def sample(self, counts: Value, number: Value, axis: int | tuple[int, ...] = -1) -> Array:
+        """Which animals are caught when `number` are taken at random, without replacement.
+
+        The pool is the `counts` along `axis`, and all of it is caught if it is too small.
+        `number` broadcasts against the pool's size, with the pooled axes kept at length 1. It must
+        be whole, so pass it through `round`.
+        """
+        counts, number = jnp.asarray(counts, float), jnp.asarray(number, float)
+        axes = tuple(int(one) for one in np.atleast_1d(axis))
+        number = _or_nan(number >= 0, number)
+        if not self.demographic:
+            return share_of(counts, number, axes)
+        return self._sample(counts, number, axes)
+
+    def normal(self, shape: tuple[int, ...] = ()) -> Array:
+        """Standard normal deviates: how good or bad the step is."""
+        if not self.environmental:
+            return jnp.zeros(shape)
+        return normal_quantile(self._uniforms("environmental", shape))
+
+    def uniform(self, shape: tuple[int, ...] = ()) -> Array:
+        """Numbers spread evenly from 0 to 1. To decide whether something happens, use `event`."""
+        if not self.environmental:
+            return jnp.full(shape, 0.5)
+        return self._uniforms("environmental", shape)
+
+    def event(self, p: Value) -> Array:
+        """1 with probability `p`, and otherwise 0: whether a fire or an epidemic strikes."""
+        (p,) = _floats(p)
+        if not self.environmental:
+            return _probability(p)
+        u = self._uniforms("environmental", p.shape)
+        return self._keep(*self._event(u, jnp.ones_like(p), p))
+
+    def choice(self, p: Value) -> Array:
+        """One of the alternatives on the last axis of `p`, as a 1 among zeros: the kind of year."""
+        (p,) = _floats(p)
+        if not self.environmental:
+            return _probability(p)
+        return self._fates("environmental", self._event, jnp.ones(()), p)
+
+    def below(self, value: Value, limit: Value) -> Array:
+        """1 where `value` is below `limit`, and otherwise 0: a cut-off such as a breeding limit.
+
+        Nothing is drawn. Unlike a bare comparison, it reports the derivative for the limit as NaN
+        rather than zero, and the relaxed estimator can smooth it.
+        """
+        value, limit = _floats(value, limit)
+        return self._below(value, limit)
+
+    # What follows gives the draws their meaning, and gradient estimators override it. A draw comes
+    # with evidence: whatever arrays the estimator wants to keep about it.
+
+    def _binomial(self, u: Array, n: Array, p: Array) -> tuple[Array, Any]:
+        return binomial_quantile(u, n, p), None
+
+    def _poisson(self, u: Array, rate: Array) -> tuple[Array, Any]:
+        return poisson_quantile(u, rate), None
+
+    def _round(self, u: Array, amount: Array) -> tuple[Array, Any]:
+        whole = jnp.floor(amount)
+        return lax.stop_gradient(whole + (1 - u < amount - whole)), None
+
+    def _event(self, u: Array, n: Array, p: Array) -> tuple[Array, Any]:
+        return lax.stop_gradient(_or_nan((p >= 0) & (p <= 1), n * (1 - u < p))), None
+
+    def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
+        key, replicate, first = self._reserve("demographic", SAMPLE_ROUNDS * counts.size)
+
+        def uniforms(turn: Array) -> Array:
+            return uniform_at(key, replicate, first + turn * counts.size + positions(counts.shape))
+
+        number = _or_nan(number == jnp.floor(number), number)
+        return sample_classes(uniforms, counts, number, axes)
+
+    def _below(self, value: Array, limit: Array) -> Array:
+        return _or_nan(~jnp.isnan(value + limit), (value < limit) + no_derivative(limit))
+
+    def _keep(self, draw: Array, evidence: Any) -> Array:
+        return draw
+
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+        """A multinomial, as one binomial for each fate among the animals still without one."""
+        shape = np.broadcast_shapes(n.shape, p.shape[:-1])
+
+        def fate(left: Array, given: tuple[Any, Array]) -> tuple[Array, Any]:
+            count, evidence = draw(given[0], left, jnp.broadcast_to(given[1], shape))
+            return left - count, (count, evidence)
+
+        given = (self._uniforms(kind, (p.shape[-1], *shape)), conditional_shares(p))
+        drawn = lax.scan(fate, jnp.broadcast_to(n, shape), given)[1]
+        return jnp.moveaxis(self._keep(*drawn), 0, -1)
+
+    def _uniforms(self, kind: str, shape: tuple[int, ...]) -> Any:
+        shape = tuple(int(size) for size in np.atleast_1d(shape))
+        key, replicate, first = self._reserve(kind, math.prod(shape))
+        return uniform_at(key, replicate, first + positions(shape))
+
+    def _reserve(self, kind: str, size: int) -> tuple[Any, Any, Any]:
+        """The address of the first of `size` numbers that nothing else has used."""
+        if jax.extend.core.get_opaque_trace_state() != self._trace:
+            raise InputError(
+                "chance was called inside jit, vmap, scan or cond, where it would repeat its "
+                "numbers. Draw a whole array outside, and pass it in."
+            )
+        key, replicate, origin = self._address
+        first = origin + np.uint32(self._used[kind])
+        self._used[kind] += size
+        return key, replicate, first
+
+
+def share_of(counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
+    """`number` animals shared among the `counts` along `axes` in proportion, or all of them."""
+    pool = counts.sum(axes, keepdims=True)
+    enough = ~(number >= pool)
+    return counts * jnp.where(enough, number / jnp.where(enough, pool, 1.0), 1.0)
+
+
+def _floats(*values: Value) -> list[Array]:
+    return jnp.broadcast_arrays(*(jnp.asarray(value, float) for value in values))
+
+
+def _or_nan(good: Array, value: Array) -> Array:
+    return jnp.where(good, value, jnp.nan)
+
+
+def _probability(p: Array) -> Array:
+    return _or_nan((p >= 0) & (p <= 1), p)

@@ -1,0 +1,179 @@
+"""Deterministic projections and ensembles of replicates."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from diffpop._errors import DiffpopWarning, InputError
+from diffpop._parameters import Value, is_traced, whole_number
+from diffpop.simulation.blocks import block_size, each_block
+from diffpop.simulation.faults import explain_fault
+from diffpop.simulation.memory import check_fits, empty_aligned
+from diffpop.simulation.model import Model
+from diffpop.simulation.path import Luck, Observers, Setup, follow, prepare
+from diffpop.simulation.runs import Run, Runs
+
+_STRUCTURE = ("counts", "removed_by_class", "added_by_class", "births", "deaths")
+_MOST_REPLICATES = 2**31
+
+
+def project(model: Model, initial: Value, steps: int, *, observe: Observers | None = None) -> Run:
+    """The path of the population with no noise: every draw is replaced by its mean.
+
+    For a linear model this is the mean of `simulate`. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The processes.
+        initial: The starting counts, on the axes (region, sex, class). Leading axes may be left
+            out, so a number is one unstructured population.
+        steps: How many steps to take.
+        observe: Functions of a `State` to record at each time, by name, in `observed`.
+    """
+    setup = prepare(model, initial, steps, np.zeros(2, np.uint32), False, False, observe)
+    run = _projection(setup)
+    if not is_traced(run):
+        _warn_of_faults(setup, np.atleast_1d(run.valid))
+    return run
+
+
+def simulate(
+    model: Model,
+    initial: Value,
+    steps: int,
+    replicates: int,
+    *,
+    key: Any,
+    demographic: bool = True,
+    environmental: bool = True,
+    structure: bool = False,
+    observe: Observers | None = None,
+) -> Runs:
+    """An ensemble of independent paths of the population.
+
+    A replicate's path depends on the key, its index and the names of the processes alone. It works
+    under `jit` and `vmap`. For gradients use `expectation`: whole-number draws have none.
+
+    Args:
+        model: The processes.
+        initial: The starting counts, as for `project`. Fractions of an animal are rounded up or
+            down at random in each replicate, keeping the mean.
+        steps: How many steps to take.
+        replicates: How many paths.
+        key: A JAX random key.
+        demographic: Whether individuals have their own luck. If not, abundance is continuous.
+        environmental: Whether the environment varies.
+        structure: Whether to keep counts by region, sex and class, and births and deaths.
+        observe: Functions of a `State` to record at each time, by name, in `observed`.
+    """
+    setup = prepare(model, initial, steps, key, demographic, environmental, observe)
+    replicates = checked_replicates(replicates)
+    shapes, size = _layout(setup, bool(structure))
+    check_fits(shapes, replicates)
+    if is_transformed(setup):
+        return _traced_ensemble(setup, replicates, size, bool(structure))
+    arrays = jax.tree.map(lambda one: empty_aligned((replicates, *one.shape), one.dtype), shapes)
+    placed = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, setup)
+
+    def fill(first: int) -> None:
+        block = _block(placed, np.asarray(first, np.uint32), size, bool(structure))
+        for whole, part in zip(jax.tree.leaves(arrays), jax.tree.leaves(block), strict=True):
+            whole[first : first + size] = np.asarray(part)[: replicates - first]
+
+    for _ in each_block(fill, replicates, size):
+        pass
+    _warn_of_faults(setup, arrays.valid)
+    return jax.device_put(arrays, may_alias=True)
+
+
+def simulate_blocks(
+    model: Model,
+    initial: Value,
+    steps: int,
+    replicates: int,
+    *,
+    key: Any,
+    demographic: bool = True,
+    environmental: bool = True,
+    structure: bool = False,
+    observe: Observers | None = None,
+) -> Iterator[Runs]:
+    """The replicates of `simulate`, in order, a few thousand at a time, as NumPy arrays.
+
+    Use it to reduce an ensemble that is too large to keep. A broken replicate raises `InputError`.
+    """
+    setup = prepare(model, initial, steps, key, demographic, environmental, observe)
+    replicates = checked_replicates(replicates)
+    size = _layout(setup, bool(structure))[1]
+
+    def work(first: int) -> Runs:
+        block = _block(setup, np.asarray(first, np.uint32), size, bool(structure))
+        block = jax.tree.map(lambda part: np.asarray(part)[: replicates - first], block)
+        for index in np.flatnonzero(~block.valid):
+            raise InputError(explain_fault(setup, first + int(index)))
+        return block
+
+    return each_block(work, replicates, size)
+
+
+def checked_replicates(replicates: int) -> int:
+    replicates = whole_number("replicates", replicates, at_least=1)
+    if replicates > _MOST_REPLICATES:
+        raise InputError(f"One key gives at most {_MOST_REPLICATES:,} replicates.")
+    return replicates
+
+
+def is_transformed(tree: Any) -> bool:
+    """Whether this call is inside a JAX transformation, even one that none of `tree` is part of."""
+    return is_traced(tree) or is_traced(lax.stop_gradient(jnp.zeros(())) + 0)
+
+
+def _replicate(setup: Setup, index: Array, structure: bool) -> Runs:
+    run = follow(Luck(setup, index))[0]
+    fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
+    return Runs(**{k: None if k in _STRUCTURE and not structure else v for k, v in fields.items()})
+
+
+@eqx.filter_jit
+def _projection(setup: Setup) -> Run:
+    return follow(Luck(setup, jnp.uint32(0)))[0]
+
+
+_traced_replicate = eqx.filter_jit(_replicate)
+
+
+def _layout(setup: Setup, structure: bool) -> tuple[Runs, int]:
+    """The shapes of one replicate's record, and the size of a block of them."""
+    shapes = eqx.filter_eval_shape(_traced_replicate, setup, np.zeros((), np.uint32), structure)
+    recorded = sum(math.prod(one.shape) for one in jax.tree.leaves(shapes))
+    return shapes, block_size(setup.initial.size, recorded)
+
+
+@eqx.filter_jit
+def _block(setup: Setup, first: Array, size: int, structure: bool) -> Runs:
+    indices = first + jnp.arange(size, dtype=jnp.uint32)
+    return jax.vmap(lambda index: _traced_replicate(setup, index, structure))(indices)
+
+
+@eqx.filter_jit
+def _traced_ensemble(setup: Setup, replicates: int, size: int, structure: bool) -> Runs:
+    blocks = -(-replicates // size)
+    size = -(-replicates // blocks)
+    firsts = jnp.arange(blocks, dtype=jnp.uint32) * size
+    runs = lax.map(lambda first: _block(setup, first, size, structure), firsts)
+    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:replicates], runs)
+
+
+def _warn_of_faults(setup: Setup, valid: Any) -> None:
+    broken = np.flatnonzero(~valid)
+    if len(broken):
+        how_many = f"{len(broken):,} of {len(valid):,} replicates are NaN. " * (len(valid) > 1)
+        warnings.warn(how_many + explain_fault(setup, int(broken[0])), DiffpopWarning, stacklevel=3)

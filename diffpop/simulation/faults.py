@@ -1,0 +1,50 @@
+"""Say in words why a replicate broke."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffpop.simulation.path import TOO_MANY, Luck, Setup, follow
+
+
+class _Watching(Luck):
+    """Records the total that each process leaves."""
+
+    def __init__(self, setup: Setup, index: Array) -> None:
+        super().__init__(setup, index)
+        self._totals: list[Array] = []
+
+    def after(self, counts: Array) -> Array:
+        self._totals.append(counts.sum())
+        return counts
+
+    def close_step(self, notes: None, time: Array) -> tuple[None, Array]:
+        totals, self._totals = self._totals, []
+        return notes, jnp.stack(totals)
+
+
+@eqx.filter_jit
+def _replay(setup: Setup, index: Array) -> tuple[Array, Array]:
+    run, _, totals = follow(_Watching(setup, index))
+    return run.total, totals
+
+
+def explain_fault(setup: Setup, index: int) -> str:
+    """Replay a broken replicate, and name the step and the process at which it broke."""
+    total, after_each = map(np.asarray, _replay(setup, np.asarray(index, np.uint32)))
+    time = int(np.argmax(np.isnan(total)))
+    where = f"Replicate {index}" if setup.demographic or setup.environmental else "The projection"
+    if time == 0:
+        return f"{where} broke at its start: a parameter or a count is out of range."
+    where += f" broke in the step from time {time - 1} to {time}"
+    for name, animals in zip(setup.model, after_each[time - 1], strict=True):
+        if np.isinf(animals) or (np.isnan(animals) and total[time - 1] > 1e30):
+            return f"{where}: the population grew past the largest number, in {name}."
+        if np.isnan(animals):
+            whole = " or not a whole number (use chance.round)" if setup.whole else ""
+            return (
+                f"{where}: {name} drew with a probability outside 0 to 1, or left a count that is "
+                f"negative or NaN{whole}."
+            )
+    return f"{where}: the population grew to {after_each[time - 1, -1]:.3g}. {TOO_MANY}"

@@ -1,0 +1,122 @@
+"""Processes, and the model that puts them in order."""
+
+import abc
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from diffpop._errors import InputError
+from diffpop._parameters import Parametrised
+from diffpop.simulation.chance import Chance
+from diffpop.simulation.state import State
+
+
+class Process(Parametrised):
+    """Something that happens to the population in each step: births, a drought, a removal.
+
+    A subclass declares its parameters as fields and defines `__call__`. Written once, it can be
+    projected, simulated, differentiated and optimised.
+
+    >>> import diffpop as dp
+    >>> class Snares(dp.Process):
+    ...     risk: float = dp.parameter(at_least=0, at_most=1)
+    ...     def __call__(self, state, chance):
+    ...         return state.remove(chance.binomial(state.counts, self.risk))
+    >>> dp.project(dp.Model(snares=Snares(0.5)), 8, steps=2).total.tolist()
+    [8.0, 4.0, 2.0]
+    """
+
+    @abc.abstractmethod
+    def __call__(self, state: State, chance: Chance) -> State:
+        """The state after this process, for one replicate. All randomness comes from `chance`."""
+
+    def initial_memory(self, state: State, chance: Chance) -> Any:
+        """The arrays that `state.memory` holds in the first step. By default there are none."""
+        return None
+
+    @property
+    def whole_animals(self) -> bool | None:
+        """True if this process needs whole animals, False if it makes abundance continuous.
+
+        By default None: it works with either.
+        """
+        return None
+
+
+class Model:
+    """Named processes, in the order in which they happen within each step.
+
+    A model is an immutable pytree whose attributes are its processes, so
+    `equinox.tree_at(lambda m: m.removal.number, model, 3.0)` changes a parameter. Iterating gives
+    the names, `model[name]` a process, and `model | {name: process}` a model with that process
+    replaced, or added at the end. Random numbers belong to the names: two models run with one key
+    meet the same luck in the processes whose names they share.
+
+    >>> import diffpop as dp
+    >>> model = dp.Model(
+    ...     removal=dp.policy.Quota(2), growth=dp.demography.BirthDeath(birth=0.14, death=0.08)
+    ... )
+    >>> list(model)
+    ['removal', 'growth']
+    """
+
+    _processes: dict[str, Any]
+
+    def __init__(self, /, **processes: Process) -> None:
+        if not processes:
+            raise InputError("A Model needs a named process, as in Model(growth=...).")
+        for name, process in processes.items():
+            if not name or name.startswith("_"):
+                raise InputError(f"A process's name cannot be blank or start with '_': {name!r}.")
+            if not isinstance(process, Process):
+                is_law = hasattr(process, "per_capita")
+                hint = " Wrap a growth law in diffpop.demography.Growth." if is_law else ""
+                raise InputError(f"{name} must be a Process, not {process!r}.{hint}")
+        vars(self)["_processes"] = processes
+
+    def __getattr__(self, name: str) -> Any:
+        processes = vars(self).get("_processes", {})
+        if name not in processes:
+            raise AttributeError(f"The model has no process {name!r}, only {list(processes)}.")
+        return processes[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Model is immutable: use model | {{{name!r}: process}}.")
+
+    def __getitem__(self, name: str) -> Any:
+        return self._processes[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._processes)
+
+    def __len__(self) -> int:
+        return len(self._processes)
+
+    def __or__(self, processes: "Mapping[str, Process] | Model") -> "Model":
+        return Model(**{**self._processes, **{name: processes[name] for name in processes}})
+
+    def __dir__(self) -> list[str]:
+        return list(self._processes)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{name}={eqx.tree_pformat(process, short_arrays=False)},".replace("\n", "\n    ")
+            for name, process in self._processes.items()
+        ]
+        return "\n    ".join(["Model(", *lines]) + "\n)"
+
+
+def _flatten(model: Model) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+    # JAX sorts the keys of a dict, so the order is kept in the static part.
+    return [(jax.tree_util.GetAttrKey(name), model[name]) for name in model], tuple(model)
+
+
+def _unflatten(names: tuple[str, ...], processes: Any) -> Model:
+    model = object.__new__(Model)
+    vars(model)["_processes"] = dict(zip(names, processes, strict=True))
+    return model
+
+
+jax.tree_util.register_pytree_with_keys(Model, _flatten, _unflatten)
