@@ -82,11 +82,21 @@ Columns = Annotated[
         "--column",
         "ROLE=COLUMN",
         "What a column holds, such as removals=Captured, or se=none to leave one out. Roles: se, "
-        "cv, lower, upper, mortalities, poached, removals, introductions, population. Repeatable.",
+        "cv, lower, upper, interval, mortalities, poached, removals, introductions, population, "
+        "ignore. Repeatable.",
     ),
 ]
 Dates = Annotated[
     str | None, _option("--dates", "ORDER", "'day-first' or 'month-first', if in doubt.")
+]
+Cells = Annotated[str | None, _option("--cells", "RANGE", "The matrix's numbers, such as B3:F7.")]
+Rows = Annotated[
+    str | None,
+    _option("--rows", "to|from", "Whether a row is the stage entered (usual) or the stage left."),
+]
+Reproduction = Annotated[
+    Path | None,
+    _option("--reproduction", "FILE", "The reproduction matrix, if the first holds survival only."),
 ]
 
 
@@ -115,8 +125,10 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         except BrokenPipeError:
             raise  # Typer ends quietly when the reader of a pipe has gone.
         except (InputError, OSError) as error:
-            named = isinstance(error, OSError) and error.filename
-            _tell(f"Error: {error.filename}: {error.strerror}." if named else f"Error: {error}")
+            if isinstance(error, OSError) and error.filename:
+                _tell(f"Error: {error.filename}: {error.strerror}.")
+            else:
+                _tell(f"Error: {error}")
             raise typer.Exit(2) from None
         finally:
             while _running.new_folders:

@@ -1,6 +1,15 @@
-"""Users' data: surveys and stage matrices, and the readers of their files."""
+"""Users' data: surveys, stage matrices and life tables, and the readers of their files."""
 
-from diffpop.data.survey_reader import read_surveys
+from diffpop.data.life_table import LifeTable, read_life_table
+from diffpop.data.matrix_reader import read_matrix
+from diffpop.data.survey_reader import read_populations, read_surveys
 from diffpop.data.surveys import Surveys
 
-__all__ = ["Surveys", "read_surveys"]
+__all__ = [
+    "LifeTable",
+    "Surveys",
+    "read_life_table",
+    "read_matrix",
+    "read_populations",
+    "read_surveys",
+]

@@ -1,8 +1,9 @@
 """A population's counts over time, with the animals known to have left or joined it."""
 
 import dataclasses
+import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,9 +31,12 @@ class Surveys:
         survey_at: The fraction of the year at which a survey falls. At 0.5 the year between two
             surveys gets the mean of both calendar years' losses; at 1.0, those of the later year.
             Decimal years carry their own date, so it is not used for them.
+        covariates: Other measurements by name, such as rainfall, with one value a row. They may
+            be negative, and NaN where they were not made.
         losses_over: What a row's losses cover: its calendar `"year"`, or the `"interval"` since
             the row before. By default the year, unless a year has several rows.
         source: The file's name, for messages.
+        population: The population's name, if the file gives one.
         labels: What to call each row in messages, such as `"line 7"`.
         notes: How the table was read: which columns were used, and which were not.
 
@@ -48,10 +52,12 @@ class Surveys:
     mortalities: Floats | None
     poached: Floats | None
     introductions: Floats | None
+    covariates: dict[str, Floats]
     survey_at: float
     dated: bool
     losses_over: str
     source: str | None
+    population: str | None
     labels: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -66,16 +72,19 @@ class Surveys:
         mortalities: ArrayLike | None = None,
         poached: ArrayLike | None = None,
         introductions: ArrayLike | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
         losses_over: str | None = None,
         source: str | None = None,
+        population: str | None = None,
         labels: Sequence[str] | None = None,
         notes: Sequence[str] = (),
     ) -> None:
         prefix = f"{source}: " if source else ""
-        if not (isinstance(survey_at, int | float | np.number) and 0 <= survey_at <= 1):
-            raise InputError(f"survey_at must be a fraction of the year, 0 to 1, not {survey_at!r}.")
+        check_survey_at(survey_at)
         times = _column(prefix, "time", time)
-        labels = labels or [f"row {row + 1}" for row in range(len(times))]
+        labels = [f"row {row + 1}" for row in range(len(times))] if labels is None else list(labels)
+        if len(labels) != len(times):
+            raise InputError(f"{prefix}there are {len(labels)} labels for {len(times)} rows.")
         if not len(times):
             raise InputError(f"{prefix}there are no rows.")
         for row in np.flatnonzero(~np.isfinite(times)):
@@ -91,6 +100,10 @@ class Surveys:
         if losses_over is None:
             losses_over = "year" if len(set(np.floor(times))) == len(times) else "interval"
         check_choice("losses_over", losses_over, ("year", "interval"))
+        if not isinstance(covariates, Mapping | None):
+            raise InputError("covariates must map names to values, such as {'rainfall': [...]}.")
+        for name in {"time", "count", *given}.intersection(covariates or ()):
+            raise InputError(f"A covariate cannot be called {name!r}.")
         vars(self).update(
             {
                 name: None if values is None else _column(prefix, name, values, len(times))[order]
@@ -98,10 +111,15 @@ class Surveys:
             },
             time=times[order],
             count=_column(prefix, "count", count, len(times))[order],
+            covariates={
+                name: _column(prefix, name, values, len(times))[order]
+                for name, values in (covariates or {}).items()
+            },
             survey_at=float(survey_at),
             dated=bool(np.any(times != np.floor(times))),
             losses_over=losses_over,
             source=source,
+            population=population,
             labels=tuple(labels[row] for row in order),
             notes=tuple(notes),
         )
@@ -130,7 +148,7 @@ class Surveys:
                 gaps.append(f"Blank {kind} count as none: {_listed(blank)}.")
         if self.losses and self.losses_over == "year":
             years = np.unique(np.floor(self.time))
-            runs = [(a + 1, b - 1) for a, b in zip(years, years[1:], strict=False) if b - a > 1]
+            runs = [(a + 1, b - 1) for a, b in itertools.pairwise(years) if b - a > 1]
             spans = [f"{a:.0f}" if a == b else f"{a:.0f} to {b:.0f}" for a, b in runs]
             if spans:
                 gaps.append(f"Years with no row count as having no losses: {_listed(spans)}.")
@@ -184,7 +202,7 @@ class Surveys:
         """The rows as a pandas data frame."""
         import pandas as pd
 
-        return pd.DataFrame(self._columns())
+        return pd.DataFrame(self._columns() | self.covariates)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -207,7 +225,11 @@ class Surveys:
         if not np.any(keep & self.made):
             raise InputError(f"There are no surveys {span}: {self!r}.")
         labels = tuple(label for label, kept in zip(self.labels, keep, strict=True) if kept)
-        return self._changed(labels=labels, **{k: v[keep] for k, v in self._columns().items()})
+        return self._changed(
+            labels=labels,
+            covariates={name: rows[keep] for name, rows in self.covariates.items()},
+            **{name: rows[keep] for name, rows in self._columns().items()},
+        )
 
     def _check_rows(self) -> None:
         for row in np.flatnonzero(np.diff(self.time) == 0):
@@ -218,15 +240,28 @@ class Surveys:
                     f"{self.where(row)}: {name} must be finite and not negative, "
                     f"but is {values[row]:g}."
                 )
+        for name, values in self.covariates.items():
+            for row in np.flatnonzero(np.isinf(values)):
+                raise InputError(f"{self.where(row)}: {name} must be finite.")
         if not self.made.any():
             raise InputError(f"{self.source or 'Surveys'}: every count is blank.")
+
+
+def check_survey_at(survey_at: Any) -> None:
+    """Raise `InputError` unless `survey_at` is a fraction of the year."""
+    if not (isinstance(survey_at, int | float | np.number) and 0 <= survey_at <= 1):
+        raise InputError(f"survey_at must be a fraction of the year, 0 to 1, not {survey_at!r}.")
 
 
 def _column(prefix: str, name: str, values: Any, length: int | None = None) -> Floats:
     """One column as floats, naming the first entry that is not a number."""
     try:
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         if np.asarray(values).dtype.kind in "Mm":
-            raise InputError(f"{prefix}{name} holds dates: give decimal years, or use read_surveys.")
+            raise InputError(
+                f"{prefix}{name} holds dates: give decimal years, or use read_surveys."
+            )
         column = np.array(values, dtype=np.float64)
     except InputError:
         raise

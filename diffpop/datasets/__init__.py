@@ -1,4 +1,20 @@
-"""Published rhinoceros tables, bundled with diffpop."""
+"""Published rhinoceros tables, bundled with diffpop. The numbers are their authors' work.
+
+`hluhluwe_white_rhino` (1973 to 2008) and `hluhluwe_black_rhino` (1990 to 2008)
+    Surveys, deaths, poaching, removals and introductions in Hluhluwe-iMfolozi Park. From L. P.
+    Fatti (2012), "How healthy are the rhinoceros populations in the Hluhluwe-iMfolosi Park?"
+
+`great_fish_mm1`, `great_fish_mm2`, `great_fish_vital_rates` and `great_fish_stage_counts`
+    Black rhino of the Great Fish River Reserve: two two-sex matrices with a half-year step, the
+    rates behind the first, and the animals in each stage from 1998 to 2008 (from 2006 with five
+    that had been exported). From P. R. Law, B. Fike and P. C. Lent, "Dynamics of an expanding
+    black rhinoceros (Diceros bicornis minor) population".
+
+`generic_rhino_life_table`
+    Nine three-year age classes of each sex. From W. M. Getz, O. Muellerklein, R. Salter, C. J.
+    Carlson, A. J. Lyons and D. Seidel (2016), "A Numerus population viability and harvesting
+    analyses web app".
+"""
 
 from pathlib import Path
 from typing import Any
@@ -20,17 +36,19 @@ def path(name: str) -> Path:
 
 
 def load(name: str) -> Any:
-    """A bundled table."""
+    """A bundled table: `Surveys` for Hluhluwe, a `StageMatrix` for a matrix, or a data frame.
+
+    >>> load("hluhluwe_black_rhino").until(1996).count.tolist()
+    [337.0, 367.0, 385.0, 429.0, 405.0, 409.0, 416.0]
+    """
+    # The command line lists the names at every start, so the readers load only when needed.
+    from diffpop.data import read_matrix, read_surveys
+
     file = path(name)
     if name.startswith("hluhluwe"):
-        from diffpop.data import read_surveys
-
         return read_surveys(file)
+    if name.startswith("great_fish_mm"):
+        return read_matrix(file)
     import pandas as pd
 
-    if name.startswith("great_fish_mm"):
-        from diffpop.data.stage_matrix import StageMatrix
-
-        table = pd.read_csv(file, index_col=0)
-        return StageMatrix(table.to_numpy(), stages=list(table.columns))
     return pd.read_csv(file)
