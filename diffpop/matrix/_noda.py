@@ -1,0 +1,183 @@
+"""The numerical search for the Perron root and its vectors. Nothing here is differentiated.
+
+The stages are first sorted into classes that reach one another, because the root of the matrix is
+the largest root of a class, and the root of a class is simple. Noda's iteration (Numerische
+Mathematik 17, 1971) then rescales each class until its row sums agree. The root lies between the
+smallest and the largest row sum, so the stopping rule is a proof, whatever the period, the scaling
+or the distance to the next root.
+
+Arrays have the axes (to, from, matrix), so that a processor works on many matrices at once.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+# Roots closer than this many rounding errors cannot be told apart, and count as repeated.
+TIE = 32
+_MOST_ITERATIONS = 5000
+# A block of this many entries stays in a CPU's cache.
+_BLOCK_ENTRIES = 10_368
+
+
+class Perron(NamedTuple):
+    """The dominant root of a matrix A, with what its derivatives need."""
+
+    root: Array
+    right: Array  # sums to 1; NaN if there is more than one
+    left: Array  # left . right = 1; NaN if the root is repeated
+    resolvent: Array  # inverse of (root I - A) without one stage, whose row and column are zero
+
+
+def reachable(links: Array) -> Array:
+    """Whether stage `j` leads to stage `i` in any number of steps, none included, at `[i, j]`."""
+
+    def through(k: Array, reach: Array) -> Array:
+        return reach | (_slice(reach, k, 1) & _slice(reach, k, 0))
+
+    size = len(links)
+    itself = jnp.eye(size, dtype=bool).reshape(size, size, *[1] * (links.ndim - 2))
+    return lax.fori_loop(0, size, through, links | itself)
+
+
+def _slice(array: Array, k: Array, axis: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, k, 1, axis, allow_negative_indices=False)
+
+
+def _inverse(B: Array) -> Array:
+    """The inverse of I - B, for a non-negative B whose root is at most 1.
+
+    Gauss-Jordan elimination needs no pivoting here and subtracts only to form a pivot, so small
+    entries keep their digits and zeros stay zeros. A pivot lost to rounding is kept positive.
+    """
+    position = jnp.arange(len(B))
+
+    def eliminate(k: Array, B: Array) -> Array:
+        in_row, in_column = (position == k)[:, None, None], (position == k)[None, :, None]
+        row, column = _slice(B, k, 0), _slice(B, k, 1)
+        pivot = jnp.maximum(1 - _slice(row, k, 1), jnp.finfo(B.dtype).eps)
+        row = jnp.where(in_column, 1, row) * (1 / pivot)
+        return jnp.where(in_row | in_column, 0, B) + jnp.where(in_row, 1, column) * row
+
+    return lax.fori_loop(0, len(B), eliminate, B)
+
+
+def _diagonal(B: Array) -> Array:
+    return B.reshape(-1, B.shape[-1])[:: len(B) + 1]
+
+
+def _class_roots(A: Array, together: Array) -> tuple[Array, Array]:
+    """For each stage, the root of its class and its share in that root.
+
+    A class is abandoned once it is known not to lead, and then has only an estimate.
+    """
+    eps = jnp.finfo(A.dtype).eps
+    # One inverse serves for several steps. Each can multiply by 1 / eps, and none may overflow.
+    solves = 6 if A.dtype == jnp.float64 else 4
+    tolerance = (8 + len(A) / 2) * eps
+
+    def bounds(B: Array) -> tuple[Array, Array, Array]:
+        sums = B.sum(1)
+        low = jnp.where(together, sums, jnp.inf).min(1)
+        high = jnp.where(together, sums, 0).max(1)
+        leading = high >= low.max(0) * (1 - 2 * TIE * eps)
+        return low, high, leading & (high - low > tolerance * high)
+
+    def rescale(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, B, share, high, unsettled = state
+        inverse = _inverse(B / jnp.where(high > 0, high * (1 + tolerance / 2), 1)[:, None])
+        start = jnp.full_like(high, eps ** (solves / 2))
+        scale = lax.fori_loop(0, solves, lambda _, x: (inverse * x).sum(1), start)
+        B = jnp.where(unsettled[:, None] & together, B * (scale / scale[:, None]), B)
+        share = jnp.where(unsettled, _diagonal(inverse), share)
+        return count + 1, B, share, *bounds(B)[1:]
+
+    B = jnp.where(together, A, 0)
+    high = bounds(B)[1]
+    _, B, share, high, unsettled = lax.while_loop(
+        lambda state: state[-1].any() & (state[0] < _MOST_ITERATIONS),
+        rescale,
+        (jnp.array(0), B, jnp.ones_like(high), high, jnp.ones(high.shape, bool)),
+    )
+    weights = jnp.where(together, share, 0)
+    shortfall = (weights * (high - B.sum(1))).sum(1) / weights.sum(1)
+    return jnp.where(unsettled, jnp.nan, high - shortfall), share
+
+
+def _solve(A: Array) -> Perron:
+    eps = jnp.finfo(A.dtype).eps
+    valid = ((A >= 0) & (jnp.inf > A)).all((0, 1))
+    A = jnp.where(valid, A, 0)
+    reach = reachable(A > 0)
+    together = reach & reach.swapaxes(0, 1)
+    roots, share = _class_roots(A, together)
+    root = jnp.where(valid, roots.max(0), jnp.nan)
+
+    # Fix one stage of the last leading class at 1, and solve for the others.
+    leading = roots >= root * (1 - TIE * eps)
+    last = leading & ~(reach & ~together & leading[:, None]).any(0)
+    fixed = jnp.arange(len(A))[:, None] == jnp.where(last, share, 0).argmax(0)
+    downstream, upstream = (reach & fixed).any(1), (reach & fixed[:, None]).any(0)
+    tied = (leading & ~(downstream & upstream)).any(0)
+    free = ~fixed & (downstream | ~tied)
+    unit = jnp.where(root > 0, root, 1)
+    B = A / unit
+    inverse = jnp.where(free & free[:, None], _inverse(jnp.where(free & free[:, None], B, 0)), 0)
+    right = fixed + (inverse * (B * fixed).sum(1)).sum(1)
+    left = fixed + (inverse * (B * fixed[:, None]).sum(0)[:, None]).sum(0)
+    right = right / right.sum(0)
+    left = left / (left * right).sum(0)
+
+    resolved = (_diagonal(inverse).max(0) * (TIE * eps) < 1) & (root < jnp.inf)
+    resolved &= right.sum(0) > 0
+    unique = resolved & ~(leading & ~upstream).any(0)
+    simple = resolved & ~tied
+    return Perron(
+        root,
+        jnp.where(unique, right, jnp.nan),
+        jnp.where(simple, left, jnp.nan),
+        jnp.where(simple, inverse / unit, jnp.nan),
+    )
+
+
+def _in_blocks(stack: Array) -> Perron:
+    count, size, _ = stack.shape
+    blocks = -(-count // max(1, _BLOCK_ENTRIES // size**2))
+    width = -(-count // blocks)
+    width = width if blocks == 1 or width < 8 else -(-width // 8) * 8
+    padded = jnp.pad(stack, ((0, blocks * width - count), (0, 0), (0, 0)))
+
+    def packed(block: Array) -> Array:
+        # One output, from which nothing can be pruned, lets XLA see that two questions about the
+        # same matrices are the same search, and run it once.
+        return jnp.concatenate([part.reshape(-1, width) for part in _solve(block)])
+
+    solved = lax.map(packed, jnp.moveaxis(padded.reshape(blocks, width, size, size), 1, -1))
+    root, right, left, resolvent = (
+        part.swapaxes(1, 2).reshape(blocks * width, -1)[:count]
+        for part in jnp.split(solved, [1, 1 + size, 1 + 2 * size], axis=1)
+    )
+    return Perron(root[:, 0], right, left, resolvent.reshape(stack.shape))
+
+
+def _at_once(stack: Array) -> Perron:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), _solve(jnp.moveaxis(stack, 0, -1)))
+
+
+@custom_vmap
+def solve_stack(stack: Array) -> Perron:
+    """`Perron` of each matrix along the first axis. Bad entries give NaN for their own matrix."""
+    if stack.size <= _BLOCK_ENTRIES:
+        return _at_once(stack)
+    return lax.platform_dependent(stack, cpu=_in_blocks, default=_at_once)
+
+
+@solve_stack.def_vmap
+def _merge_axes(_size: int, _batched: list[bool], stacks: Array) -> tuple[Perron, Perron]:
+    solved = solve_stack(stacks.reshape(-1, *stacks.shape[2:]))
+    parted = jax.tree.map(lambda x: x.reshape(*stacks.shape[:2], *x.shape[1:]), solved)
+    return parted, jax.tree.map(lambda _: True, parted)

@@ -1,0 +1,180 @@
+"""How far a population can run ahead of, or fall behind, one that starts at its stable structure.
+
+Every index is a total divided by that of a stable population of the same first size, so 1 means
+no difference. A bound is the extreme over all starting structures, which is always met by a start
+with every animal in one stage. The indices follow Stott, Townley and Hodgson (2011).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffpop._parameters import Value, whole_number
+from diffpop.matrix._inputs import as_counts, as_matrix, explained, spoiled_unless
+from diffpop.matrix._noda import Perron
+from diffpop.matrix._numerics import dot
+from diffpop.matrix._perron import REPEATED, perron
+
+_UNSETTLED = f"The extreme was not passed within the horizon, so raise it. Otherwise: {REPEATED}"
+
+
+class Bounds(NamedTuple):
+    """The least and the most that any starting structure can give."""
+
+    lower: Array
+    upper: Array
+
+
+def reactivity(A: Value, n: Value) -> Float[Array, ""]:
+    """Growth from `n` in the first step, divided by the growth rate.
+
+    Below 1 it is also called first-step attenuation.
+    """
+    return dot(_first_step(as_matrix(A)), _shares(n, A))
+
+
+def reactivity_bounds(A: Value) -> Bounds:
+    """The range of `reactivity`: the extreme column sums of A over its growth rate."""
+    return _extremes(_first_step(as_matrix(A)))
+
+
+def inertia(A: Value, n: Value) -> Float[Array, ""]:
+    """The long-run size of a population that starts as `n`, against a stable one of equal size.
+
+    v . n / sum(n), with v from `reproductive_value`. A periodic population has it as a mean.
+    """
+    return explained(dot(perron(as_matrix(A)).left, _shares(n, A)), REPEATED)
+
+
+def inertia_bounds(A: Value) -> Bounds:
+    """The range of `inertia`: the least and the greatest reproductive value."""
+    return explained(_extremes(perron(as_matrix(A)).left), REPEATED)
+
+
+def transient_envelope(A: Value, steps: int) -> Bounds:
+    """The range of the relative total now and after each of `steps` steps."""
+    A = as_matrix(A)
+    totals = _totals(A, perron(A), whole_number("steps", steps))
+    return Bounds(totals.min(1), totals.max(1))
+
+
+def max_amplification(A: Value, n: Value, horizon: int = 1000) -> Float[Array, ""]:
+    """The furthest that a population starting as `n` ever gets ahead of a stable one.
+
+    The greatest relative total, from the start, where it is 1, to its limit, the `inertia`. The
+    first `horizon` steps are searched. If a new extreme beyond the limit is still being set in the
+    second half of them, the result is NaN.
+    """
+    return explained(_ever(A, n, horizon).upper, _UNSETTLED)
+
+
+def max_attenuation(A: Value, n: Value, horizon: int = 1000) -> Float[Array, ""]:
+    """The furthest that it ever falls behind: the least relative total. See `max_amplification`."""
+    return explained(_ever(A, n, horizon).lower, _UNSETTLED)
+
+
+def amplification_bounds(A: Value, horizon: int = 1000) -> Bounds:
+    """The least `max_attenuation` and the greatest `max_amplification` of any start."""
+    return explained(_ever(A, None, horizon), _UNSETTLED)
+
+
+def kreiss_bounds(A: Value) -> Bounds:
+    """An attenuation and an amplification that some start is sure to reach or pass.
+
+    The extremes over r > 1 of the column sums of (r - 1)(r I - A / growth rate)^-1, which are
+    relative totals averaged over time with a discount. They lie within `amplification_bounds`, and
+    include `inertia_bounds`.
+    """
+    A = as_matrix(A)
+    return explained(_kreiss(A, perron(A)), REPEATED)
+
+
+def _shares(n: Value, A: Value) -> Array:
+    n = as_counts(n, A)
+    return n / n.sum()
+
+
+def _first_step(A: Array) -> Array:
+    root = perron(A).root
+    return spoiled_unless(root > 0, A.sum(0) / root)
+
+
+def _extremes(values: Array) -> Bounds:
+    return Bounds(values.min(), values.max())
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _totals(A: Array, stable: Perron, steps: int) -> Array:
+    """The relative total at each time (rows) from a start in each stage (columns)."""
+
+    def step(totals: Array, _: None) -> tuple[Array, Array]:
+        # The divisor is the growth rate, in a form whose rounding does not build up.
+        later = dot(totals, A)
+        return later / dot(later, stable.right), totals
+
+    return jax.lax.scan(step, 1 + 0 * A.sum(0), length=steps + 1)[1]
+
+
+def _ever(A: Value, n: Value | None, horizon: int) -> Bounds:
+    matrix = as_matrix(A)
+    horizon = whole_number("horizon", horizon, at_least=2 * len(matrix))
+    starts = jnp.eye(len(matrix)) if n is None else _shares(n, A)[:, None]
+    return _search_time(matrix, perron(matrix), starts, horizon)
+
+
+@functools.partial(jax.jit, static_argnames="horizon")
+def _search_time(A: Array, stable: Perron, starts: Array, horizon: int) -> Bounds:
+    totals = dot(jnp.vstack([stable.left, _totals(A, stable, horizon)]), starts)
+    slack = 1000 * jnp.finfo(A.dtype).eps
+
+    def greatest(values: Array) -> Array:
+        early, late = values[: horizon // 2 + 2].max(), values[horizon // 2 + 2 :].max()
+        return spoiled_unless(late <= early + slack * abs(early), early)
+
+    return Bounds(-greatest(-totals), greatest(totals))
+
+
+@jax.jit
+def _kreiss(A: Array, stable: Perron) -> Bounds:
+    def discounted(x: Array, A: Array, stable: Perron) -> Array:
+        """The column sums at r = 1 + exp(x). Their product with w is 1, which sets their scale."""
+        system = jnp.eye(len(A)) - jax.nn.sigmoid(-x) * A / stable.root
+        sums = jnp.linalg.solve(system.T, jnp.ones(len(A)))
+        return sums / dot(sums, stable.right)
+
+    def greatest(sign: Array) -> Array:
+        constants = jax.lax.stop_gradient((A, stable))
+        x, stage = _peak(lambda x: sign * discounted(x, *constants), jnp.finfo(A.dtype).eps)
+
+        def height(x: Array) -> Array:
+            return sign * discounted(x, A, stable)[stage]
+
+        # A Newton step from the peak carries the peak's own movement into second derivatives.
+        slope, curvature = jax.jvp(jax.grad(height), (x,), (jnp.ones_like(x),))
+        inside = abs(slope) < -0.01 * curvature
+        peak = height(x - inside * slope / jnp.where(inside, curvature, 1))
+        limit = jnp.maximum((sign * stable.left).max(), sign)
+        higher = peak > limit + 100 * jnp.finfo(A.dtype).eps * abs(limit)
+        return sign * jnp.where(higher, peak, limit)
+
+    return Bounds(*jax.vmap(greatest)(jnp.array([-1.0, 1.0])))
+
+
+def _peak(heights: Callable[[Array], Array], eps: Value) -> tuple[Array, Array]:
+    """Where the highest of several smooth curves peaks, and which it is, from ever finer grids."""
+    points = 129
+
+    def refine(span: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        grid = jnp.linspace(span[0], span[1], points)
+        values = jax.lax.map(heights, grid)
+        best = values.max(1).argmax()
+        around = jnp.clip(best + jnp.array([-1, 1]), 0, points - 1)
+        return grid[around], (grid[best], values[best].argmax())
+
+    span = jnp.array([0.6 * jnp.log(eps), 16.0])
+    _, (x, curve) = jax.lax.scan(refine, span, length=2)
+    return x[-1], curve[-1]

@@ -1,0 +1,150 @@
+"""Sensitivities and elasticities of any scalar function of any pytree, and tables of them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffpop._errors import InputError
+from diffpop._parameters import Value
+from diffpop.data.stage_matrix import StageMatrix
+from diffpop.matrix._inputs import explained, has_nan, names_of, spoiled_unless
+
+_UNDEFINED = (
+    "Some derivatives do not exist here and are NaN. That happens at a repeated growth rate, for a "
+    "result that is a whole number, infinite or NaN, and for the elasticity of a result of zero."
+)
+
+
+def sensitivity(f: Callable[..., Value]) -> Callable[..., Any]:
+    """A function that tells how much `f(x)` changes for each unit of change in each number in `x`.
+
+    `x` is any pytree: an array, a dictionary of vital rates, a model. The result is the same tree,
+    holding df/dx. Whole numbers count as rates, except inside a module, where they are indices.
+    Whatever is not a rate comes back as None. Further arguments go to `f` and are held fixed.
+
+    A `StageMatrix` that is split gives one sensitivity in `U` and one in `F`. Read those and not
+    their sum, which would count an entry twice.
+
+    >>> slopes = sensitivity(lambda rates: rates["births"] * rates["survival"])
+    >>> float(slopes({"births": 2, "survival": 0.5})["survival"])
+    2.0
+    """
+
+    def sensitivities(x: Any, *args: Any, **kwargs: Any) -> Any:
+        return explained(_differentiate(f, x, args, kwargs)[2], _UNDEFINED)
+
+    return sensitivities
+
+
+def elasticity(f: Callable[..., Value]) -> Callable[..., Any]:
+    """As `sensitivity`, in proportions: (x / f) df/dx, the percent change in `f` for 1% in `x`.
+
+    It is NaN where `f(x)` is zero.
+    """
+
+    def elasticities(x: Any, *args: Any, **kwargs: Any) -> Any:
+        return explained(_proportional(*_differentiate(f, x, args, kwargs)), _UNDEFINED)
+
+    return elasticities
+
+
+def sensitivity_table(f: Callable[..., Value], x: Any, *args: Any, **kwargs: Any) -> Any:
+    """A pandas data frame of the value, sensitivity and elasticity of every number in `x`.
+
+    Rows are named by their place in the tree, and the entries of a `StageMatrix` by their stages.
+    Its entries that are zero are left out.
+    """
+    import pandas as pd
+
+    value, rates, slopes = _differentiate(f, x, args, kwargs)
+    columns = {
+        "value": rates,
+        "sensitivity": slopes,
+        "elasticity": explained(_proportional(value, rates, slopes), _UNDEFINED),
+    }
+    labels = _labels(rates)
+    frame = pd.DataFrame(
+        {
+            name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+            for name, tree in columns.items()
+        },
+        index=pd.Index(labels, name="parameter"),
+    )
+    return frame[[label is not None for label in labels]]
+
+
+def table(values: Value, matrix: Value) -> Any:
+    """A result with the stage names of `matrix`: a pandas series for a vector, or a data frame."""
+    import pandas as pd
+
+    values, stages = np.asarray(values), names_of(matrix)
+    if values.shape == (len(stages),):
+        return pd.Series(values, index=pd.Index(stages, name="stage"))
+    if values.shape != (len(stages), len(stages)):
+        raise InputError(f"Values of shape {values.shape} do not match {len(stages)} stages.")
+    return pd.DataFrame(values, pd.Index(stages, name="to"), pd.Index(stages, name="from"))
+
+
+def _differentiate(f: Callable[..., Value], x: Any, args: tuple, kwargs: dict) -> tuple[Any, ...]:
+    """The value of `f`, the rates in `x`, and the derivatives with respect to them."""
+    floats = jax.tree.map(_as_rates, x, is_leaf=lambda node: isinstance(node, eqx.Module))
+    rates, rest = eqx.partition(floats, eqx.is_inexact_array)
+    if not jax.tree.leaves(rates):
+        raise InputError(f"There is no number to differentiate with respect to in {x!r}.")
+
+    def scalar(rates: Any) -> Value:
+        value = f(eqx.combine(rates, rest), *args, **kwargs)
+        if not eqx.is_array_like(value) or jnp.ndim(value):
+            raise InputError("The function must return one number. Pick or sum the part you want.")
+        if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            raise InputError(f"The function returns {jnp.result_type(value)}, not a real number.")
+        return value
+
+    value, slopes = jax.value_and_grad(scalar)(rates)
+    if has_nan(value):
+        # Input is not checked while it is being differentiated. This names the fault, if any.
+        f(x, *args, **kwargs)
+    return (
+        value,
+        rates,
+        jax.tree.map(functools.partial(spoiled_unless, jnp.isfinite(value)), slopes),
+    )
+
+
+def _proportional(value: Value, rates: Any, slopes: Any) -> Any:
+    value = spoiled_unless(value != 0, value)
+    return jax.tree.map(lambda rate, slope: slope * rate / value, rates, slopes)
+
+
+def _as_rates(node: Any) -> Any:
+    if isinstance(node, eqx.Module):
+        return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, node)
+    if hasattr(node, "to_numpy"):
+        node = node.to_numpy()
+    if not eqx.is_array_like(node):
+        return node
+    dtype = node.dtype if eqx.is_array(node) else np.asarray(node).dtype
+    if jnp.issubdtype(dtype, jnp.integer):
+        return jnp.asarray(node, dtype=float)
+    return jnp.asarray(node) if jnp.issubdtype(dtype, jnp.floating) else node
+
+
+def _labels(rates: Any) -> list[str | None]:
+    """A name for each number, in the order of the leaves. None marks a zero in a matrix."""
+    labels: list[str | None] = []
+    nodes = jax.tree.leaves_with_path(rates, is_leaf=lambda node: isinstance(node, StageMatrix))
+    for path, node in nodes:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not isinstance(node, StageMatrix):
+            labels += [f"{name}{list(at) if at else ''}" or "x" for at in np.ndindex(node.shape)]
+            continue
+        for part, entries in (("U: ", node.U), ("F: ", node.F), ("", node.whole)):
+            for (to, source), entry in () if entries is None else np.ndenumerate(entries):
+                label = f"{name} {part}{node.stages[source]} → {node.stages[to]}".lstrip()
+                labels.append(label if entry else None)
+    return labels

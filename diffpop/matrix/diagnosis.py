@@ -1,0 +1,198 @@
+"""What kind of life cycle a matrix describes, and what in it would mislead, in words."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import numpy as np
+
+from diffpop._errors import InputError
+from diffpop._parameters import Value, is_traced
+from diffpop.data.stage_matrix import SURVIVAL_SLACK, checked_matrix
+from diffpop.matrix._inputs import is_split, names_of, raw_parts
+
+# Rates this close are the same root, to the precision of an eigenvalue solver.
+_SAME = 1e-12
+
+
+@dataclasses.dataclass(frozen=True)
+class Group:
+    """Stages that all lead to one another, and the growth rate that they would have alone.
+
+    A group `breeds` if it renews itself by births. If the matrix is not split that cannot be seen,
+    and a group of two or more stages is taken to.
+    """
+
+    stages: tuple[str, ...]
+    growth_rate: float
+    breeds: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagnosis:
+    """The structure of a matrix. Printing it gives `summary`, `warnings` and `notes`.
+
+    Attributes:
+        irreducible: Every stage leads to every other.
+        primitive: It is irreducible and does not cycle.
+        ergodic: Every starting structure ends with the same growth rate and, apart from cycling,
+            the same structure.
+        period: The length of the cycle in the group that grows fastest; 1 if there is none.
+        repeated_root: Several groups share the growth rate, which then has no derivative.
+        groups: The groups of stages, fastest first.
+        dead_ends: Stages that lead to no breeding group.
+        unreachable: Stages that no breeding group leads to.
+        survival_above_one: Stages whose survival adds up to more than 1; None if not split.
+        immortal: Stages from which no animal ever dies; None if not split.
+        warnings: What makes the usual results wrong or misleading.
+        notes: What is worth knowing, and often intended.
+    """
+
+    growth_rate: float
+    irreducible: bool
+    primitive: bool
+    ergodic: bool
+    period: int
+    repeated_root: bool
+    groups: tuple[Group, ...]
+    dead_ends: tuple[str, ...]
+    unreachable: tuple[str, ...]
+    survival_above_one: tuple[str, ...] | None
+    immortal: tuple[str, ...] | None
+    summary: str = ""
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return "\n".join([self.summary, *self.warnings, *self.notes])
+
+
+def diagnose(A: Value, F: Value | None = None) -> Diagnosis:
+    """Check a matrix before trusting its results. Given `F`, the first argument is `U`.
+
+    Structure is decided on the life-cycle graph, so it is exact at any size. Survival above 1 is
+    reported here, where other functions refuse it. This does not work under a JAX transformation.
+
+    >>> diagnose([[0, 0, 2], [0.3, 0, 0], [0, 0.6, 0]]).period
+    3
+    """
+    from scipy.sparse.csgraph import connected_components, shortest_path
+
+    if is_traced((A, F)):
+        raise InputError("diagnose gives words, so it cannot be used under a JAX transformation.")
+    U, F = raw_parts(A, F) if F is not None or is_split(A) else (None, None)
+    matrix = checked_matrix("A", A) if U is None else U + F
+    stages = names_of(A)
+
+    def named(mask: np.ndarray) -> tuple[str, ...]:
+        return tuple(stages[position] for position in np.flatnonzero(mask))
+
+    # In SciPy's graphs the row is the source. `distance[i, j]` is from j to i, as in the matrix.
+    distance = shortest_path(matrix.T > 0, unweighted=True).T
+    reach = np.isfinite(distance)
+    count, label = connected_components(matrix > 0, connection="strong")
+    found = []
+    for members in (label == number for number in range(count)):
+        block = np.ix_(members, members)
+        root = float(np.linalg.eigvals(matrix[block]).real.max())
+        breeds = members.sum() > 1 or count == 1 if F is None else F[block].any()
+        found.append((Group(named(members), root, bool(breeds and root > 0)), members))
+    found.sort(key=lambda pair: (-pair[0].growth_rate, pair[1].argmax()))
+    fastest, members = found[0]
+    tied = sum(group.growth_rate >= fastest.growth_rate * (1 - _SAME) for group, _ in found) > 1
+    breeding = np.any([members & group.breeds for group, members in found], axis=0)
+
+    # Every cycle's length is a sum of these departures from the shortest paths.
+    level = distance[members, members.argmax()].astype(int)
+    to, source = np.nonzero(matrix[np.ix_(members, members)])
+    period = max(1, int(np.gcd.reduce(level[source] + 1 - level[to])))
+
+    too_high = immortal = None
+    if U is not None:
+        too_high = named(U.sum(0) > 1 + SURVIVAL_SLACK)
+        lives_to = np.isfinite(shortest_path(U.T > 0, unweighted=True)).T
+        immortal = named(~lives_to[U.sum(0) < 1 - _SAME].any(0))
+    irreducible = count == 1 and fastest.growth_rate > 0
+    facts = Diagnosis(
+        growth_rate=fastest.growth_rate,
+        irreducible=irreducible,
+        primitive=irreducible and period == 1,
+        ergodic=bool(fastest.growth_rate > 0 and not tied and reach[members].any(0).all()),
+        period=period,
+        repeated_root=tied,
+        groups=tuple(group for group, _ in found),
+        dead_ends=named(breeding.any() & ~reach[breeding].any(0)),
+        unreachable=named(breeding.any() & ~reach[:, breeding].any(1)),
+        survival_above_one=too_high,
+        immortal=immortal,
+    )
+    return dataclasses.replace(
+        facts, summary=_summary(facts), warnings=tuple(_warnings(facts)), notes=tuple(_notes(facts))
+    )
+
+
+def _listed(stages: Iterable[str]) -> str:
+    *most, last = (repr(stage) for stage in stages)
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def _summary(facts: Diagnosis) -> str:
+    if facts.primitive:
+        return (
+            "The matrix is irreducible, primitive and ergodic: every stage leads to every other, "
+            "and any population settles to one structure and growth rate."
+        )
+    if facts.irreducible:
+        return "The matrix is irreducible and ergodic, but not primitive: it is periodic."
+    if facts.ergodic:
+        return (
+            "The matrix is reducible, so not primitive: some stages do not lead to others. It is "
+            "ergodic: any population ends with the same growth rate."
+        )
+    return (
+        "The matrix is reducible and not ergodic: some stages do not lead to others, and the long "
+        "run depends on which stages a population starts with."
+    )
+
+
+def _warnings(facts: Diagnosis) -> Iterable[str]:
+    growth = facts.growth_rate
+    leading = [group for group in facts.groups if group.growth_rate >= growth * (1 - _SAME)]
+    breeders = next((group for group in facts.groups if group.breeds), None)
+    if facts.survival_above_one:
+        yield f"Survival from {_listed(facts.survival_above_one)} adds up to more than 1."
+    if facts.immortal:
+        yield f"No animal in {_listed(facts.immortal)} ever dies, so life expectancy is infinite."
+    if breeders is None and (facts.immortal is not None or growth <= 1):
+        yield "No cycle of reproduction was found, so the growth rate is only a rate of survival."
+    elif breeders is not None and breeders not in leading:
+        alone = facts.immortal is None and growth > 1
+        rate = breeders.growth_rate
+        trend = "decline" if rate < 1 else "grow" if rate > 1 else "hold steady"
+        yield (
+            f"The growth rate, {growth:.6g}, is that of {_listed(leading[0].stages)} alone, "
+            f"{'apart from the main life cycle' if alone else 'where animals only survive'}. "
+            f"The breeding stages, {_listed(breeders.stages)}, {trend} at {rate:.6g} a step."
+        )
+    if facts.repeated_root:
+        yield (
+            f"The growth rate is shared by separate groups of stages "
+            f"({'; '.join(_listed(group.stages) for group in leading)}), so it has no "
+            "sensitivities, elasticities or reproductive values."
+        )
+    if facts.period > 1:
+        yield (
+            f"The structure repeats every {facts.period} steps and never settles. The growth rate "
+            "and the stable structure are averages over that cycle."
+        )
+
+
+def _notes(facts: Diagnosis) -> Iterable[str]:
+    if facts.dead_ends:
+        yield (
+            f"Dead ends, which never lead back to breeding: {_listed(facts.dead_ends)}. That is "
+            "right for males and for animals past breeding; otherwise an entry is missing."
+        )
+    if facts.unreachable:
+        yield f"No descendant of the breeding stages ever enters {_listed(facts.unreachable)}."
+    if facts.survival_above_one is None:
+        yield "Survival and reproduction are not given apart, so survival above 1 was not checked."

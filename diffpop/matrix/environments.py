@@ -1,0 +1,221 @@
+"""Growth when the matrix changes from step to step: with the seasons, or at random.
+
+`matrices` is a list of matrices with the same stages, or an array with one along its first axis.
+Random environments are equally likely unless one of these is given:
+
+- `probabilities`: the chance of each, drawn afresh at every step.
+- `transition`: a Markov chain. As in a projection matrix, the column is this step's environment
+  and the row is the next one's, so that each column sums to 1.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from diffpop._errors import InputError, check_choice
+from diffpop._parameters import PROBABILITY, Value, whole_number
+from diffpop.matrix._inputs import as_numbers, as_stack, explained, require, spoiled_unless
+from diffpop.matrix._numerics import dot, no_derivative
+from diffpop.matrix._perron import REPEATED, perron
+
+
+class StochasticGrowth(NamedTuple):
+    """Mean log growth in a step, and the standard error that comes from simulating it."""
+
+    value: Array
+    se: Array
+
+
+def periodic_product(matrices: Value, start: int = 0) -> Float[Array, "to from"]:
+    """The matrix of a whole cycle, from those of its phases in the order in which they happen.
+
+    The census is just before phase `start`, which changes the stable structure but not the growth
+    rate. The first phase acts first, so it is the rightmost factor.
+
+    >>> periodic_product([[[0, 2], [1, 1]], [[0.5, 0], [0, 1]]]).tolist()
+    [[0.0, 1.0], [1.0, 1.0]]
+    """
+    phases = as_stack(matrices)
+    if (start := whole_number("start", start)) >= len(phases):
+        raise InputError(f"start is {start}, but the phases are numbered 0 to {len(phases) - 1}.")
+    return _product(jnp.roll(phases, -start, axis=0))
+
+
+@jax.jit
+def _product(phases: Array) -> Array:
+    return jax.lax.scan(lambda cycle, A: (dot(A, cycle), None), phases[0], phases[1:])[0]
+
+
+def stochastic_growth_rate(
+    matrices: Value,
+    *,
+    key: PRNGKeyArray,
+    probabilities: Value | None = None,
+    transition: Value | None = None,
+    steps: int = 2000,
+    replicates: int = 50,
+    burn_in: int = 1000,
+) -> StochasticGrowth:
+    """The mean **log** growth in a step, which almost every long run approaches.
+
+    The population declines if it is below 0, even if the mean matrix grows. Each of `replicates`
+    runs starts with equal stages, discards `burn_in` steps, and averages over `steps` more. The
+    standard error comes from the spread of the runs, so it allows for autocorrelation. It leaves
+    out what remains of the start, so raise `burn_in` if the damping ratio is very near 1.
+
+    Derivatives with respect to the matrices are exact for the environments drawn. Those with
+    respect to their chances are NaN: `tuljapurkar_approximation` has them. The value is minus
+    infinity if a sequence of environments leaves no animals.
+    """
+    stack = as_stack(matrices)
+    chances, chain = _environments(len(stack), probabilities, transition)
+    return _simulate(
+        stack,
+        chances,
+        chain,
+        key,
+        steps=whole_number("steps", steps, at_least=1),
+        replicates=whole_number("replicates", replicates, at_least=2),
+        burn_in=whole_number("burn_in", burn_in),
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("steps", "replicates", "burn_in"))
+def _simulate(
+    stack: Array,
+    chances: Array,
+    chain: Array,
+    key: Array,
+    steps: int,
+    replicates: int,
+    burn_in: int,
+) -> StochasticGrowth:
+    def draw(uniform: Array, chances: Array) -> Array:
+        edges = jnp.cumsum(jax.lax.stop_gradient(chances))
+        return (uniform * edges[-1] >= edges[:-1]).sum()
+
+    @jax.checkpoint
+    def step(state: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], Array]:
+        n, environment = state
+        environment = draw(uniform, chain[:, environment])
+        n = (stack[environment] * n).sum(1)
+        total = n.sum()
+        return (n / jnp.where(total == 0, 1, total), environment), jnp.log(total)
+
+    def run(index: Array) -> Array:
+        uniforms = jax.random.uniform(jax.random.fold_in(key, index), (1 + burn_in + steps,))
+        even = jnp.full(stack.shape[1], 1 / stack.shape[1], stack.dtype)
+        _, growth = jax.lax.scan(step, (even, draw(uniforms[0], chances)), uniforms[1:])
+        return growth[burn_in:].mean()
+
+    means = jax.vmap(run)(jnp.arange(replicates))
+    blind = 0 * no_derivative(chances.sum() + chain.sum(), True)
+    return StochasticGrowth(means.mean() + blind, means.std(ddof=1) / replicates**0.5 + blind)
+
+
+def stochastic_sensitivity(matrices: Value, **options: Any) -> Float[Array, "to from"]:
+    """The change in mean log growth for each unit added to an entry in every environment.
+
+    It takes the arguments of `stochastic_growth_rate`, and is its gradient.
+    """
+    return _gradient(as_stack(matrices), options).sum(0)
+
+
+def stochastic_elasticity(
+    matrices: Value, kind: str = "total", **options: Any
+) -> Float[Array, "to from"]:
+    """The change in mean log growth for a proportional change in an entry.
+
+    It takes the arguments of `stochastic_growth_rate`.
+
+    Args:
+        kind: `"total"` scales the entry in every environment, and sums to 1. It is the sum of
+            `"mean"`, which scales only the entry's mean, and `"variability"`, which scales only
+            its standard deviation.
+    """
+    check_choice("kind", kind, ("total", "mean", "variability"))
+    stack = as_stack(matrices)
+    chances, _ = _environments(len(stack), options.get("probabilities"), options.get("transition"))
+    mean = (chances[:, None, None] * stack).sum(0)
+    scaled = {"total": stack, "mean": mean, "variability": stack - mean}[kind]
+    return (_gradient(stack, options) * scaled).sum(0)
+
+
+def _gradient(stack: Array, options: dict[str, Any]) -> Array:
+    value, gradient = jax.value_and_grad(lambda x: stochastic_growth_rate(x, **options).value)(
+        stack
+    )
+    return spoiled_unless(jnp.isfinite(value), gradient)
+
+
+def tuljapurkar_approximation(
+    matrices: Value,
+    *,
+    probabilities: Value | None = None,
+    transition: Value | None = None,
+    sample: bool = False,
+) -> Float[Array, ""]:
+    """Mean **log** growth when the matrices vary little, with no simulation.
+
+    log λ - τ² / (2 λ²), where λ is the mean matrix's growth rate and τ² is the variance of v' A w
+    among environments. With a `transition` it has the term for autocorrelation too. The error is
+    of the third order in the variation.
+
+    Args:
+        sample: Treat the matrices as a sample of years, and correct the variance for that by
+            k / (k - 1) for k equally likely matrices. By default they are the only environments,
+            as they are in `stochastic_growth_rate`.
+    """
+    stack = as_stack(matrices)
+    if sample and (transition is not None or len(stack) < 2):
+        raise InputError("sample=True needs two or more matrices, and no transition.")
+    chances, chain = _environments(len(stack), probabilities, transition)
+    mean = (chances[:, None, None] * stack).sum(0)
+    root, w, v, _ = perron(mean)
+    departures = (stack - mean) / root
+    variance = dot(chances, dot(v, departures, w) ** 2)
+    if sample:
+        variance /= 1 - dot(chances, chances)
+    growth = jnp.log(root) - variance / 2
+    if transition is not None:
+        growth += _autocorrelation(mean / root, w, v, departures, chances, chain)
+    return explained(growth, REPEATED)
+
+
+@jax.jit
+def _autocorrelation(
+    A: Array, w: Array, v: Array, departures: Array, chances: Array, chain: Array
+) -> Array:
+    """The sum over lags k of E[v' D(t + k) (A^(k-1) - w v') D(t) w], as one linear system."""
+    pushes = dot(departures, w)
+    pushes = chances[:, None] * (pushes - dot(pushes, v)[:, None] * w)
+    memory = chain - chances[:, None]
+    decay = jnp.kron(memory, A - w[:, None] * v)
+    echoes = jnp.linalg.solve(jnp.eye(len(decay)) - decay, dot(memory, pushes).ravel())
+    return dot(dot(v, departures).ravel(), echoes)
+
+
+def _environments(count: int, probabilities: Value, transition: Value) -> tuple[Array, Array]:
+    """The long-run chance of each environment, and the chain that draws the next one."""
+    if transition is None:
+        given = [1 / count] * count if probabilities is None else probabilities
+        chances = _distribution("probabilities", given, (count,))
+        return chances, jnp.tile(chances[:, None], count)
+    if probabilities is not None:
+        raise InputError("Give probabilities or transition, not both.")
+    chain = _distribution("transition", transition, (count, count))
+    chances = perron(chain).right
+    message = "transition has environments that never lead to each other, so there is no one rate."
+    return require(jnp.isfinite(chances), chances, message), chain
+
+
+def _distribution(name: str, value: Value, shape: tuple[int, ...]) -> Array:
+    chances = as_numbers(name, value, PROBABILITY)
+    if chances.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, one for each matrix: {chances.shape}.")
+    whole = "Each column of transition (this step's environment)" if shape[1:] else name
+    chances = require(abs(chances.sum(0) - 1) < 1e-5, chances, f"{whole} must sum to 1.")
+    return jnp.asarray(chances / chances.sum(0))

@@ -1,0 +1,218 @@
+"""Life-table response experiments: which rates account for a difference in growth, or its variance.
+
+The classical forms are linear, through sensitivities. The exact ones recompute the growth rate for
+combinations of rates, and so find interactions too (Hernández, Ellner, Adler, Hooker and Snyder,
+2023). Given a `response`, a JAX function of one array, they analyse that in place of the growth
+rate, and the arrays can be vital rates of any shape.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffpop._errors import InputError
+from diffpop._parameters import REAL, Value, is_traced, whole_number
+from diffpop.data.stage_matrix import StageMatrix, stage_index
+from diffpop.matrix._inputs import as_numbers, as_stack, explained, spoiled_unless
+from diffpop.matrix._numerics import dot
+from diffpop.matrix._perron import REPEATED
+from diffpop.matrix.asymptotic import growth_rate
+
+Response = Callable[[Array], Array]
+Entry = tuple[int, ...]
+
+_MOST_TERMS = 2**15
+_MATRICES_AT_ONCE = 1024
+
+
+class Effects(eqx.Module):
+    """The effects of entries alone and together.
+
+    `effects[to, source]` is one entry's effect, and `effects[first, second]`, with two entries, is
+    their interaction. Stages can be given by name.
+
+    Attributes:
+        terms: The entries in each term.
+        values: The effect of each term.
+        total: The whole difference, or the whole variance.
+        remainder: The part of `total` that the terms leave, as interactions beyond `order` do.
+    """
+
+    values: Array
+    total: Array
+    terms: tuple[tuple[Entry, ...], ...] = eqx.field(static=True)
+    stages: tuple[str, ...] | None = eqx.field(static=True)
+
+    @property
+    def remainder(self) -> Array:
+        return self.total - self.values.sum()
+
+    def __getitem__(self, key: Any) -> Array:
+        several = isinstance(key, tuple) and isinstance(key[0], tuple)
+        term = tuple(sorted(_entry(at, self.stages) for at in (key if several else [key])))
+        if term not in self.terms:
+            raise InputError(
+                f"There is no term {key!r}: those entries do not vary, or are too many."
+            )
+        return self.values[self.terms.index(term)]
+
+    def table(self) -> Any:
+        """A pandas data frame with a row for each term."""
+        import pandas as pd
+
+        def name(at: Entry) -> str:
+            return f"{self.stages[at[1]]} → {self.stages[at[0]]}" if self.stages else str(list(at))
+
+        return pd.DataFrame(
+            {"order": [len(term) for term in self.terms], "effect": np.asarray(self.values)},
+            index=pd.Index([" × ".join(map(name, term)) for term in self.terms], name="term"),
+        )
+
+
+def ltre(control: Value, treatment: Value, *, response: Response | None = None) -> Array:
+    """Each entry's contribution to the treatment's growth rate less the control's.
+
+    The difference in the entry times the sensitivity at the mean of the two matrices. The sum is
+    close to the difference in growth, but not equal to it: see `exact_ltre`.
+    """
+    pair, response = _cases([control, treatment], response)
+    return explained((pair[1] - pair[0]) * jax.grad(response)(pair.mean(0)), REPEATED)
+
+
+def random_ltre(
+    matrices: Value, *, pairs: bool = False, response: Response | None = None
+) -> Float[Array, "..."]:
+    """Each entry's contribution to the variance of the growth rate among `matrices`.
+
+    A pair of entries contributes their covariance times both sensitivities at the mean matrix. An
+    entry gets the sum over its partners, or `pairs=True` gives every pair, on four axes. Variances
+    divide by the number of matrices.
+    """
+    cases, response = _cases(matrices, response)
+    shape = cases.shape[1:]
+    shifts = ((cases - cases.mean(0)) * jax.grad(response)(cases.mean(0))).reshape(len(cases), -1)
+    contributions = dot(shifts.T, shifts if pairs else shifts.sum(1)) / len(cases)
+    return explained(contributions.reshape(shape * 2 if pairs else shape), REPEATED)
+
+
+def exact_ltre(
+    control: Value,
+    treatment: Value,
+    *,
+    order: int | None = None,
+    entries: Sequence[Any] | None = None,
+    response: Response | None = None,
+) -> Effects:
+    """The difference in growth rate, split exactly among entries and their interactions.
+
+    An entry's effect is the change in growth when it alone takes the treatment's value. An
+    interaction is what changing several adds to the effects of their parts.
+
+    Args:
+        order: The most entries in an interaction. By default there is no limit.
+        entries: Those to analyse, as `(to, from)`. By default all that differ. Under a JAX
+            transformation it cannot be seen which do, so they must be given.
+
+    >>> effects = exact_ltre([[0, 3], [0.6, 0.9]], [[0, 1], [0.35, 0.5]])
+    >>> round(float(effects[1, 0]), 3), round(float(effects[(1, 0), (0, 1)]), 3)
+    (-0.296, 0.143)
+    """
+    cases, response = _cases([control, treatment], response)
+
+    def changed(mask: Array) -> Array:
+        return response(jnp.where(mask, cases[1], cases[0]))
+
+    return _decompose(changed, cases, _stages([control, treatment]), order, entries)
+
+
+def exact_random_ltre(
+    matrices: Value,
+    *,
+    order: int | None = None,
+    entries: Sequence[Any] | None = None,
+    response: Response | None = None,
+) -> Effects:
+    """The variance of the growth rate among `matrices`, split exactly as `exact_ltre` does.
+
+    An entry's effect is the variance when it alone varies, and the rest stay at their means.
+    Variances divide by the number of matrices.
+    """
+    cases, response = _cases(matrices, response)
+
+    def variance(mask: Array) -> Array:
+        return jax.vmap(response)(jnp.where(mask, cases, cases.mean(0))).var()
+
+    return _decompose(variance, cases, _stages(matrices), order, entries)
+
+
+def _cases(cases: Value, response: Response | None) -> tuple[Array, Response]:
+    if response is None:
+        stack, response = as_stack(cases), growth_rate
+    else:
+        arrays = [case.A if isinstance(case, StageMatrix) else case for case in cases]
+        stack = jnp.asarray(as_numbers("The rates", arrays, REAL))
+    if len(stack) < 2:
+        raise InputError("A comparison needs at least two matrices.")
+    return stack, response
+
+
+def _stages(cases: Value) -> tuple[str, ...] | None:
+    listed = cases if isinstance(cases, list | tuple) else ()
+    return next((case.stages for case in listed if isinstance(case, StageMatrix)), None)
+
+
+def _entry(at: Any, stages: Sequence[str] | None) -> Entry:
+    axes = tuple(at) if isinstance(at, tuple | list) else (at,)
+    if stages is None and not all(isinstance(axis, int | np.integer) for axis in axes):
+        raise InputError(f"These arrays have no stage names, so {at!r} must be given by position.")
+    return tuple(int(axis) if stages is None else stage_index(axis, stages) for axis in axes)
+
+
+def _varying(cases: Array, stages: Sequence[str] | None, entries: Any) -> list[Entry]:
+    if entries is None:
+        if is_traced(cases):
+            raise InputError("Under a JAX transformation, list the entries that vary in `entries`.")
+        entries = np.argwhere(np.ptp(np.asarray(cases), axis=0) > 0).tolist()
+    chosen = sorted({_entry(at, stages) for at in entries})
+    for at in set(chosen) - set(np.ndindex(cases.shape[1:])):
+        raise InputError(f"There is no entry {at} in arrays of shape {cases.shape[1:]}.")
+    return chosen
+
+
+def _decompose(
+    outcome: Response, cases: Array, stages: tuple[str, ...] | None, order: Any, entries: Any
+) -> Effects:
+    """Effects from the `outcome` of each set of changed entries, by inclusion and exclusion."""
+    varying = _varying(cases, stages, entries)
+    order = len(varying) if order is None else whole_number("order", order, at_least=1)
+    sizes = range(min(order, len(varying)) + 1)
+    if (count := sum(math.comb(len(varying), size) for size in sizes)) > _MOST_TERMS:
+        raise InputError(
+            f"{len(varying)} entries vary, which makes {count:,} terms. Limit the interactions, "
+            "as with order=2, or choose some `entries`."
+        )
+    terms = [term for size in sizes for term in itertools.combinations(varying, size)]
+    position = {term: index for index, term in enumerate(terms)}
+    # The last mask changes everything, and gives the total.
+    masks = np.zeros((count + 1, *cases.shape[1:]), bool)
+    masks[-1] = True
+    without = np.full((len(varying), count), -1)
+    for index, term in enumerate(terms):
+        for at in term:
+            masks[(index, *at)] = True
+            without[varying.index(at), index] = position[tuple(e for e in term if e != at)]
+
+    def subtract(values: Array, smaller: Array) -> tuple[Array, None]:
+        return values - jnp.where(smaller < 0, 0, values[smaller]), None
+
+    outcomes = jax.lax.map(outcome, masks, batch_size=max(1, _MATRICES_AT_ONCE // len(cases)))
+    outcomes = spoiled_unless(jnp.isfinite(cases).all(), outcomes)
+    values, _ = jax.lax.scan(subtract, outcomes[:-1], without)
+    return Effects(values[1:], outcomes[-1] - outcomes[0], tuple(terms[1:]), stages)

@@ -1,0 +1,148 @@
+"""What a matrix implies for one animal's life: its length, its maturity and its rates by age.
+
+`U` is survival and movement between stages, and `F` is reproduction. A `StageMatrix` that is split
+can stand for both. `start` is a stage, by name or position, or a cohort's counts by stage. Times
+are in the matrix's own steps.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffpop._parameters import Domain, Value, whole_number
+from diffpop.matrix._chain import Visits, leads, visits
+from diffpop.matrix._inputs import as_numbers, as_parts, as_start, as_survival, spoiled_unless
+from diffpop.matrix._numerics import dot, no_derivative, replaced
+
+# Longevity beyond 2 ** _DOUBLINGS steps counts as infinite.
+_DOUBLINGS = 20
+
+
+def fundamental_matrix(U: Value) -> Float[Array, "visited start"]:
+    """The steps that an animal now in stage `j` can expect to spend in stage `i`, at `[i, j]`.
+
+    N = (I - U)^-1, which counts the present step. It is infinite for a stage that can be reached
+    and that animals never leave or die in.
+    """
+    N, endless = visits(as_survival(U))
+    return replaced(endless, jnp.inf, N)
+
+
+def life_expectancy(U: Value, start: Value | None = None) -> Float[Array, "*stage"]:
+    """The mean number of censuses at which an animal is alive, counting the present one.
+
+    The column sums of the fundamental matrix: one for each stage, or one number given a `start`.
+    It is infinite if some animals never die.
+
+    >>> life_expectancy([[0, 0], [0.5, 0.75]]).tolist()
+    [3.0, 4.0]
+    """
+    return _lifespan(visits(as_survival(U)), None if start is None else as_start(start, U))[0]
+
+
+def lifespan_variance(U: Value, start: Value | None = None) -> Float[Array, "*stage"]:
+    """The variance among animals of the lifespan whose mean is `life_expectancy`.
+
+    e'N(2N - I) less the squared mean. For a mixed `start` it includes the differences between the
+    stages. It is infinite if some animals never die.
+    """
+    return _lifespan(visits(as_survival(U)), None if start is None else as_start(start, U))[1]
+
+
+@jax.jit
+def _lifespan(time: Visits, cohort: Array | None) -> tuple[Array, Array]:
+    mean, endless = time.finite.sum(0), time.endless.any(0)
+    square = 2 * dot(mean, time.finite) - mean
+    if cohort is not None:
+        mean, square, endless = dot(mean, cohort), dot(square, cohort), leads(endless, cohort > 0)
+    return replaced(endless, jnp.inf, mean), replaced(endless, jnp.inf, square - mean**2)
+
+
+def longevity(U: Value, start: Value = 0, threshold: Value = 0.01) -> Float[Array, ""]:
+    """The first age at which less than the share `threshold` of a cohort is alive.
+
+    A whole number, whose derivative is NaN. It is infinite if survivorship is still not below
+    `threshold` after a million steps.
+    """
+    threshold = as_numbers("threshold", threshold, Domain(0, 1, open=True))
+    return _longevity(as_survival(U), as_start(start, U), threshold)
+
+
+@jax.jit
+def _longevity(U: Array, cohort: Array, threshold: Array) -> Array:
+    def leap(state: tuple[Array, Array], jump: tuple[Array, Array]) -> tuple[tuple, None]:
+        (age, alive), (steps, power) = state, jump
+        later = dot(power, alive)
+        enough = later.sum() >= threshold
+        return (age + enough * steps, jnp.where(enough, later, alive)), None
+
+    _, powers = jax.lax.scan(lambda P, _: (dot(P, P), P), U, length=_DOUBLINGS)
+    jumps = (2 ** jnp.arange(_DOUBLINGS), powers)
+    (age, _), _ = jax.lax.scan(leap, (jnp.array(1), cohort), jumps, reverse=True)
+    inputs = no_derivative(U.sum() + cohort.sum() + threshold, True)
+    return jnp.where(age < 2**_DOUBLINGS, age, jnp.inf) + 0 * inputs
+
+
+def survivorship(U: Value, *, steps: int, start: Value = 0) -> Float[Array, " age"]:
+    """The share of a cohort that is alive at ages 0 to `steps`: l(x) = e' U^x start."""
+    survival = as_survival(U)
+    return _by_age(survival, survival, as_start(start, U), whole_number("steps", steps))[0]
+
+
+def fertility_by_age(
+    U: Value, F: Value | None = None, *, steps: int, start: Value = 0
+) -> Float[Array, " age"]:
+    """The mean offspring, counted at the next census, of a survivor aged 0 to `steps`.
+
+    m(x) = e' F U^x start / l(x). It is 0 at ages that no animal reaches, so that the sum of
+    l(x) m(x) is lifetime offspring.
+    """
+    return _by_age(*as_parts(U, F), as_start(start, U), whole_number("steps", steps))[1]
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _by_age(U: Array, F: Array, cohort: Array, steps: int) -> tuple[Array, Array]:
+    def age(state: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
+        # The cohort is kept near a total of 1, so that its structure outlasts underflow.
+        scale, alive = state
+        total = alive.sum()
+        unit = jnp.where(total == 0, 1, total)
+        births = no_derivative(dot(F, alive).sum() / unit, total == 0)
+        unit = jax.lax.stop_gradient(unit)
+        return (scale * unit, dot(U, alive) / unit), (scale * total, births)
+
+    return jax.lax.scan(age, (1 + 0 * U.sum(), cohort), length=steps + 1)[1]
+
+
+def maturity_probability(U: Value, F: Value | None = None, *, start: Value = 0) -> Float[Array, ""]:
+    """The chance of living to enter a stage that breeds, which is any with an entry in `F`."""
+    return _maturity(*as_parts(U, F), as_start(start, U))[0]
+
+
+def age_at_maturity(U: Value, F: Value | None = None, *, start: Value = 0) -> Float[Array, ""]:
+    """The mean age of first entering a stage that breeds, among the animals that do.
+
+    The first census counts as 1, as it does in `life_expectancy`, so an animal that starts mature
+    has age 1, and ages in `survivorship` are one less. It is NaN if no animal matures.
+    Source: Caswell (2001), Matrix Population Models, section 5.3.3.
+    """
+    return _maturity(*as_parts(U, F), as_start(start, U))[1]
+
+
+def stage_at_maturity(
+    U: Value, F: Value | None = None, *, start: Value = 0
+) -> Float[Array, " stage"]:
+    """The share of maturing animals that first breed in each stage. NaN if none matures."""
+    return _maturity(*as_parts(U, F), as_start(start, U))[2]
+
+
+@jax.jit
+def _maturity(U: Array, F: Array, cohort: Array) -> tuple[Array, Array, Array]:
+    breeds = F.sum(0) > 0
+    # A chain that ends at maturity visits a breeding stage once at most.
+    N = visits(U * ~breeds).finite
+    first = spoiled_unless(jnp.isfinite(F).all(), breeds * dot(N, cohort))
+    chance = first.sum()
+    return chance, (breeds * dot(N, dot(N, cohort))).sum() / chance, first / chance

@@ -1,0 +1,104 @@
+"""The same population seen another way: substages summed into stages, and births set apart."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffpop._errors import InputError, check_choice
+from diffpop._parameters import REAL, Value, is_traced
+from diffpop.data.stage_matrix import StageMatrix, stage_index
+from diffpop.matrix._inputs import as_matrix, as_numbers, is_split, names_of, require
+from diffpop.matrix._numerics import dot
+from diffpop.matrix._perron import perron
+
+Stage: TypeAlias = str | int
+Groups: TypeAlias = Mapping[str, Sequence[Stage] | Stage]
+
+
+def sum_stages(values: Value, groups: Groups, matrix: Value = None) -> Float[Array, "... group"]:
+    """Counts or shares by substage, on the last axis, added up into stages.
+
+    Args:
+        groups: The substages of each stage. Every substage must be in exactly one.
+        matrix: The `StageMatrix` that names the substages, unless they are given by position.
+
+    >>> sum_stages([1, 2, 4], {"young": [0, 1], "adult": [2]}).tolist()
+    [3.0, 4.0]
+    """
+    values = jnp.atleast_1d(as_numbers("values", values, REAL))
+    stages = names_of(range(values.shape[-1]) if matrix is None else matrix)
+    if values.shape[-1] != len(stages):
+        raise InputError(f"values has {values.shape[-1]} stages, but the matrix has {len(stages)}.")
+    return dot(values, _membership(groups, stages).T)
+
+
+def collapse(A: Value, groups: Groups) -> StageMatrix:
+    """A smaller matrix whose stages are `groups` of the substages of `A`.
+
+    Substages are weighted by the stable structure, which keeps that and the growth rate. It does
+    not keep transients, lifespans or the net reproductive rate: for those, analyse `A` and use
+    `sum_stages` on the results. A split matrix stays split.
+    """
+    matrix = as_matrix(A)
+    members = _membership(groups, names_of(A))
+    # A stage on its own needs no weight, so it may be empty at the stable structure.
+    alone = members.T @ members.sum(1) == 1
+    weights = members * jnp.where(alone, 1, perron(matrix).right)
+    message = "A group is empty at the stable structure, or there is none, so it has no weights."
+    weights = require(weights.sum(1) > 0, weights, message)
+    weights = (weights / weights.sum(1, keepdims=True)).T
+    if is_split(A):
+        U, F = dot(members, A.U, weights), dot(members, A.F, weights)
+        return StageMatrix.from_parts(U, F, list(groups))
+    return StageMatrix(dot(members, matrix, weights), list(groups))
+
+
+def split(A: Value, newborn: Sequence[Stage] | Stage, staying: str | None = None) -> StageMatrix:
+    """`A` with survival and reproduction apart, given the stages that are entered only by birth.
+
+    Args:
+        newborn: Those stages. Every entry in their rows counts as reproduction.
+        staying: What an entry from one newborn stage to itself, or to another, means: `"survival"`
+            or `"reproduction"`. It must be given if there is such an entry.
+
+    If an entry mixes the two, use `StageMatrix.from_parts`.
+    """
+    matrix, stages = as_matrix(A), names_of(A)
+    born = np.zeros(len(stages), bool)
+    born[_positions(newborn, stages)] = True
+    among_newborns = born[:, None] & born
+    if staying is not None:
+        check_choice("staying", staying, ("survival", "reproduction"))
+    elif is_traced(matrix):
+        matrix = require(matrix * among_newborns == 0, matrix, "")
+    else:
+        for row, column in np.argwhere(np.asarray(matrix) * among_newborns):
+            raise InputError(
+                f"The entry from {stages[column]!r} to {stages[row]!r} could be survival or "
+                "reproduction. Say which with staying='survival' or 'reproduction' (--staying)."
+            )
+    births = born[:, None] & ~(among_newborns & (staying == "survival"))
+    return StageMatrix.from_parts(matrix * ~births, matrix * births, stages)
+
+
+def _positions(chosen: Sequence[Stage] | Stage, stages: Sequence[str]) -> list[int]:
+    listed = [chosen] if isinstance(chosen, str | int | np.integer) else chosen
+    return [stage_index(stage, stages) for stage in listed]
+
+
+def _membership(groups: Groups, stages: Sequence[str]) -> np.ndarray:
+    """Ones and zeros, with a row for each group and a column for each substage."""
+    if not isinstance(groups, Mapping):
+        raise InputError("groups must map each stage's name to a list of its substages.")
+    members = np.zeros((len(groups), len(stages)))
+    for row, (name, substages) in zip(members, groups.items(), strict=True):
+        np.add.at(row, _positions(substages, stages), 1)
+        if not row.any():
+            raise InputError(f"The group {name!r} is empty.")
+    for stage, times in zip(stages, members.sum(0), strict=True):
+        if times != 1:
+            raise InputError(f"{stage!r} must be in one group, but is listed {times:g} times.")
+    return members

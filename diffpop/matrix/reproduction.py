@@ -1,0 +1,133 @@
+"""Lifetime reproduction, the length of a generation, and the chance in births and deaths.
+
+`U` is survival and movement between stages, and `F` is reproduction. A `StageMatrix` that is split
+can stand for both.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffpop._errors import InputError, check_choice
+from diffpop._parameters import Value, is_traced
+from diffpop.data.stage_matrix import SURVIVAL_SLACK
+from diffpop.matrix._chain import Visits, leads, visits
+from diffpop.matrix._inputs import as_matrix, as_parts, explained, require, spoiled_unless
+from diffpop.matrix._noda import Perron, reachable
+from diffpop.matrix._numerics import dot, logarithmic_mean, replaced
+from diffpop.matrix._perron import REPEATED, perron
+
+
+def net_reproductive_rate(U: Value, F: Value | None = None) -> Float[Array, ""]:
+    """The factor by which the population grows in a generation, R0.
+
+    The Perron root of F (I - U)^-1. With one kind of newborn it is the offspring that one can
+    expect in its life. It is infinite if some animals breed for ever.
+
+    >>> float(net_reproductive_rate([[0, 0], [0.5, 0.5]], [[0, 1], [0, 1]]))
+    3.0
+    """
+    U, F = as_parts(U, F)
+    generation, endless = _next_generation(F, visits(U))
+    return replaced(endless, jnp.inf, perron(generation).root)
+
+
+def generation_time(U: Value, F: Value | None = None, kind: str = "renewal") -> Float[Array, ""]:
+    """The length of a generation, in steps. The three kinds agree if the growth rate is 1.
+
+    Args:
+        kind: `"renewal"` is the time to grow by the net reproductive rate, log R0 / log growth
+            rate, taken smoothly through a growth rate of 1. `"parent_age"` is the mean age of
+            newborns' parents at the stable structure, growth rate / (v' F w). `"cohort"` is the
+            mean age at which a cohort has its offspring. Offspring of several kinds are weighted
+            by their reproductive value.
+
+    It is NaN if nothing breeds. If stages that never breed set the growth rate, `"parent_age"` is
+    infinite, and `"renewal"` describes those stages and not a generation.
+    """
+    check_choice("kind", kind, ("renewal", "parent_age", "cohort"))
+    U, F = as_parts(U, F)
+    if kind == "parent_age":
+        time = _parent_age(F, perron(U + F))
+    else:
+        life = visits(U)
+        generation, endless = _next_generation(F, life)
+        lifetime = perron(generation)
+        if kind == "cohort":
+            time = _cohort(life.finite, lifetime)
+        else:
+            time = _renewal(F, life.finite, lifetime, perron(U + F))
+        time = replaced(endless, jnp.inf, time)
+    return explained(time, f"There is no generation time if nothing breeds. Otherwise: {REPEATED}")
+
+
+@jax.jit
+def _next_generation(F: Array, life: Visits) -> tuple[Array, Array]:
+    """Lifetime offspring by kind, and whether a line of descent has an endless breeder."""
+    generation = dot(F, life.finite)
+    endless = leads(F > 0, life.endless)
+    return generation, (endless & reachable(endless | (generation > 0)).T).any()
+
+
+@jax.jit
+def _parent_age(F: Array, step: Perron) -> Array:
+    return spoiled_unless(F.sum() > 0, step.root / dot(step.left, F, step.right))
+
+
+@jax.jit
+def _cohort(N: Array, lifetime: Perron) -> Array:
+    return spoiled_unless(lifetime.root > 0, dot(lifetime.left, N, lifetime.right))
+
+
+@jax.jit
+def _renewal(F: Array, N: Array, lifetime: Perron, step: Perron) -> Array:
+    R0, growth, v, newborns = lifetime.root, step.root, step.left, lifetime.right
+    # (R0 - 1) / (growth - 1) is exactly v' N newborns / v' newborns, which has no 0 / 0.
+    near = (abs(jnp.log(R0)) < 0.5) & (dot(v, F, step.right) > 0) & (dot(v, newborns) > 0)
+    ratio = dot(v, N, newborns) / jnp.where(near, dot(v, newborns), 1)
+    smooth = ratio * logarithmic_mean(growth, 1.0) / logarithmic_mean(R0, 1.0)
+    direct = abs(jnp.log(R0) / jnp.log(jnp.where(near, 2, growth)))
+    return spoiled_unless(R0 > 0, jnp.where(near, smooth, direct))
+
+
+def demographic_variance(
+    A: Value, F: Value | None = None, *, kind: str = "independent", births: str = "single"
+) -> Float[Array, ""]:
+    """The variance that one animal's luck adds to the log growth rate in a step.
+
+    In a population of N, near its stable structure, log growth has this variance over N. It is
+    the variance of the reproductive value that an animal leaves to the next step, averaged over
+    the stable structure and divided by the squared growth rate.
+
+    Args:
+        A: The whole matrix, or `U` if `F` is given.
+        kind: `"independent"` treats every entry as a coin of its own, which is equation 45 of
+            Law, Fike and Lent: the sum of v[i]^2 w[j] A[i, j] (1 - A[i, j]). `"multinomial"`
+            gives an animal just one fate, so that staying excludes advancing. It needs survival
+            and reproduction apart.
+        births: `"single"` for at most one offspring a step, or `"poisson"` for litters.
+
+    Births are independent of the parent's survival. With single births, more than one offspring
+    a step is refused.
+    """
+    check_choice("kind", kind, ("independent", "multinomial"))
+    check_choice("births", births, ("single", "poisson"))
+    advice = "For litters, give U and F apart and use births='poisson'."
+    if kind == "independent" and births == "single":
+        whole = as_matrix(A) if F is None else jnp.add(*as_parts(A, F))
+        U, F = whole, jnp.zeros_like(whole)
+        if not is_traced(whole):
+            for row, column in np.argwhere(whole > 1):
+                raise InputError(f"A[{row}, {column}] is above 1, so it is not a chance. {advice}")
+        U = spoiled_unless((whole <= 1).all(), U)
+    else:
+        U, F = as_parts(A, F)
+        if births == "single":
+            single = F.sum(0) <= 1 + SURVIVAL_SLACK
+            F = require(single, F, f"A column of F adds up to more than one offspring. {advice}")
+    root, w, v, _ = perron(U + F)
+    exclusive = dot(v, U) ** 2 if kind == "multinomial" else dot(v**2, U**2)
+    if births == "single":
+        exclusive += dot(v, F) ** 2
+    return explained(dot(dot(v**2, U + F) - exclusive, w) / root**2, REPEATED)

@@ -1,0 +1,141 @@
+"""The exact response of the growth rate to a large change, of which a sensitivity is a tangent."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffpop._errors import InputError
+from diffpop._parameters import POSITIVE, REAL, Value, is_traced
+from diffpop.data.stage_matrix import SURVIVAL_SLACK
+from diffpop.matrix._inputs import (
+    as_entry,
+    as_matrix,
+    as_numbers,
+    explained,
+    is_split,
+    require,
+    spoiled_unless,
+)
+from diffpop.matrix._perron import perron
+
+_BISECTIONS = 100
+
+
+def growth_response(A: Value, entry: Any, change: Value) -> Float[Array, "*change"]:
+    """The growth rate after adding `change`, a number or an array of them, to one entry.
+
+    Args:
+        entry: `(to, from)`, as names or positions.
+
+    A change is refused if it makes the entry negative or, in a matrix that is split, lifts
+    survival from the stage above 1.
+    """
+    matrix, (row, column) = as_matrix(A), as_entry(entry, A)
+    change = as_numbers("change", change, REAL)
+    values = matrix[row, column] + change
+    # Taking away all of an entry may leave rounding error of either sign.
+    slack = 4 * jnp.finfo(matrix.dtype).eps * matrix[row, column]
+    allowed = (values >= -slack) & (change <= _room(A, row, column))
+    if not is_traced(allowed) and not allowed.all():
+        raise InputError(
+            f"A change of {np.asarray(change)[~np.asarray(allowed)][0]:g} would make "
+            f"A[{row}, {column}] negative, or survival from its stage more than 1."
+        )
+    values = spoiled_unless(allowed, values - jax.lax.stop_gradient(jnp.minimum(values, 0)))
+    roots = jax.vmap(lambda value: perron(matrix.at[row, column].set(value)).root)(values.ravel())
+    return roots.reshape(values.shape)
+
+
+def change_for_target(A: Value, entry: Any, target: Value) -> Float[Array, ""]:
+    """What must be added to one entry, `(to, from)`, to make the growth rate `target`.
+
+    Exactly 1 / (target I - A)^-1 [from, to]. It is NaN if no value of the entry will do: if the
+    entry does not affect growth, would have to be negative or, in a matrix that is split, would
+    lift survival above 1. A matrix that is not split cannot be checked for that.
+
+    >>> round(float(change_for_target([[0, 1], [0.5, 0.8]], (0, 1), target=1.0)), 4)
+    -0.6
+    """
+    matrix, (row, column) = as_matrix(A), as_entry(entry, A)
+    target = _as_target(target)
+    into, out_of = jnp.eye(len(matrix))[jnp.array([row, column])]
+    change = _bordered(matrix, into, out_of, target)
+    reached = _on_target(perron(matrix.at[row, column].add(change)).root, target)
+    return explained(
+        spoiled_unless(reached & (change <= _room(A, row, column)), change),
+        f"No possible value of the entry {tuple(entry)} gives that growth rate, so this is NaN.",
+    )
+
+
+@jax.jit
+def _bordered(A: Array, into: Array, out_of: Array, target: Array) -> Array:
+    """Solve (target I - A) w = change e_to with w[from] = 1, which is regular at no change too."""
+    top = jnp.column_stack([target * jnp.eye(len(A)) - A, -into])
+    system = jnp.vstack([top, jnp.append(out_of, 0)])
+    return jnp.linalg.solve(system, jnp.eye(len(system))[-1])[-1]
+
+
+def rate_for_target(
+    build: Callable[[Array], Value], target: Value, *, between: tuple[Value, Value]
+) -> Float[Array, ""]:
+    """The value of a vital rate, which may enter many entries, that gives a `target` growth rate.
+
+    Args:
+        build: A JAX function from the rate to the matrix.
+        between: The least and the greatest rate to consider. The result is NaN unless the growth
+            rates at these two lie on either side of the target.
+
+    It is differentiable in the target and in whatever else `build` depends on.
+    """
+    target, ends = _as_target(target), jnp.asarray(as_numbers("between", between, REAL))
+    if ends.shape != (2,):
+        raise InputError(f"between must be two numbers, not {between!r}.")
+    ends = require(ends[0] < ends[1], ends, "between must give the lower rate first.")
+
+    def excess(rate: Array) -> Array:
+        return perron(as_matrix(build(rate))).root - target
+
+    def bisect(excess: Callable[[Array], Array], ends: Array) -> Array:
+        rising = excess(ends[1]) > excess(ends[0])
+
+        def halve(_: Array, ends: Array) -> Array:
+            beyond = (excess(ends.mean()) > 0) == rising
+            return ends.at[beyond.astype(int)].set(ends.mean())
+
+        return jax.lax.fori_loop(0, _BISECTIONS, halve, ends).mean()
+
+    at_ends = excess(ends[0]), excess(ends[1])
+    rate = jax.lax.custom_root(
+        excess,
+        ends[0],
+        lambda excess, _: bisect(excess, jax.lax.stop_gradient(ends)),
+        lambda slope, y: y / slope(jnp.ones_like(y)),
+    )
+    reached = (at_ends[0] * at_ends[1] <= 0) & _on_target(excess(rate) + target, target)
+    return explained(
+        spoiled_unless(reached, rate),
+        "The growth rates at the ends of `between` do not enclose the target, so this is NaN.",
+    )
+
+
+def _as_target(target: Value) -> Array:
+    target = jnp.asarray(as_numbers("target", target, POSITIVE))
+    if target.ndim:
+        raise InputError("target must be one growth rate. For several, use jax.vmap.")
+    return target
+
+
+def _on_target(growth: Array, target: Array) -> Array:
+    return abs(growth - target) <= jnp.finfo(growth.dtype).eps ** 0.7 * target
+
+
+def _room(A: Value, row: int, column: int) -> Value:
+    """How far an entry can rise. Only one that is known to be survival has a limit."""
+    if not is_split(A):
+        return jnp.inf
+    is_survival = (A.F[row, column] == 0) & ((A.U[row, column] > 0) | (A.F[row].sum() == 0))
+    return jnp.where(is_survival, 1 + SURVIVAL_SLACK - A.U[:, column].sum(), jnp.inf)
