@@ -1,0 +1,126 @@
+"""Arithmetic on vital rates that several processes share, safe to differentiate at its edges."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from diffpop._errors import InputError
+from diffpop._parameters import Schedule, Value, checked, is_traced, whole_number
+from diffpop.simulation import Chance, State
+
+
+def known(name: str, value: Value) -> Any:
+    """A parameter's numbers for all its steps, or None if it is absent or traced."""
+    value = value.values if isinstance(value, Schedule) else value
+    return None if value is None or is_traced(value) else checked(name, value)
+
+
+def check_switches(process: Any, *names: str) -> None:
+    for name in names:
+        if not isinstance(value := getattr(process, name), bool):
+            owner = type(process).__name__
+            raise InputError(f"{owner}: {name} must be True or False, not {value!r}.")
+
+
+def check_needs(process: Any, names: tuple[str, ...], *needed: str) -> None:
+    """Refuse settings that would do nothing, because none of the `needed` fields is given."""
+    if all(getattr(process, name) is None for name in needed):
+        for name in names:
+            if getattr(process, name) is not None and getattr(process, name) is not False:
+                owner = type(process).__name__
+                raise InputError(f"{owner}: {name} has no effect without {' or '.join(needed)}.")
+
+
+def published(state: State, name: str, source: str) -> Any:
+    if name not in state.shared:
+        raise InputError(f"This process needs {source} earlier in the model.")
+    return state.shared[name]
+
+
+def fitted(name: str, value: Value, shape: tuple[int, ...], axes: str = "sex, class") -> Array:
+    """`value` with three axes, each as long as in `shape` or of length 1, which is kept."""
+    value = jnp.asarray(value, float)
+    padded = (1,) * (3 - value.ndim) + value.shape
+    if value.ndim > 3 or any(n not in (1, size) for n, size in zip(padded, shape, strict=True)):
+        raise InputError(
+            f"{name} has shape {value.shape}, which does not fit {shape} (region, {axes}). Leading "
+            "axes may be left out, so one value for each region has shape (regions, 1, 1), and one "
+            "for each sex (2, 1)."
+        )
+    return value.reshape(padded)
+
+
+def by_region(name: str, value: Value, state: State) -> Array:
+    return fitted(name, value, (len(state.counts), 1, 1))
+
+
+def litter_sizes(value: Any) -> Any:
+    """The largest litters as whole numbers in nested tuples, so that they can be static."""
+    if value is None:
+        return None
+    if not is_traced(value) and np.iterable(value) and not isinstance(value, str):
+        return tuple(litter_sizes(entry) for entry in value)
+    return whole_number("max_litter", value)
+
+
+def check_litters(name: str, mean: Any, max_litter: Any) -> None:
+    """Refuse a mean litter above the largest. Shapes that clash are named when the model runs."""
+    if mean is None or max_litter is None:
+        return
+    try:
+        mean, most = np.broadcast_arrays(mean, np.asarray(max_litter))
+    except ValueError:
+        return
+    for index in map(tuple, np.argwhere(mean > most * (1 + 1e-6))):
+        raise InputError(
+            f"{name} gives a mean litter of {mean[index]:g}, but max_litter is {most[index]}. "
+            "Raise max_litter, or set it to None for Poisson litters."
+        )
+
+
+def biomass(state: State, weights: Value) -> Array:
+    """Each region's animals, weighted by how much they consume."""
+    weights = 1.0 if weights is None else state.broadcast("weights", weights)
+    return (state.counts * weights).sum((1, 2), keepdims=True)
+
+
+def crowding_factor(load: Array, half: Array, abruptness: Array) -> Array:
+    """1 / (1 + (load / half)^abruptness), in logs, so that no power overflows."""
+    tiny = jnp.finfo(load.dtype).tiny ** 0.5
+    log_load = jnp.log(jnp.where(load < tiny, tiny, load))
+    factor = jax.nn.sigmoid(abruptness * (jnp.log(jnp.where(half < tiny, tiny, half)) - log_load))
+    return jnp.where(load < tiny, 1.0, factor)
+
+
+def ratio(part: Array, whole: Array) -> Array:
+    """`part / whole`, for a part that is 0 when the whole is."""
+    return part / jnp.where(whole < jnp.finfo(whole.dtype).tiny ** 0.5, 1.0, whole)
+
+
+def share(part: Array, other: Array) -> Array:
+    """`part / (part + other)`: never above 1 through rounding, and 0 if both are 0."""
+    whole = part + other
+    return jnp.where(part > other, 1 - ratio(other, whole), ratio(part, whole))
+
+
+def clipped(value: Array, low: Value = 0.0, high: Value = jnp.inf) -> Array:
+    """As `jnp.clip`, but a value on a bound keeps its whole derivative."""
+    return jnp.where(value < low, low, jnp.where(value > high, high, value))
+
+
+def held(idle: Array, value: Value) -> Array:
+    """`value`, with no derivative where it is `idle`."""
+    return jnp.where(idle, lax.stop_gradient(value), value)
+
+
+def scaled(chance: Chance, rate: Array, factor: Value) -> Array:
+    """`rate * factor`, for use in a draw.
+
+    A whole-number draw says nothing about a rate of exactly 0, whose derivative may be reported as
+    NaN. That must not reach the factor, which truly has no effect there.
+    """
+    return rate * (held(rate == 0, factor) if chance.demographic else factor)

@@ -1,0 +1,141 @@
+"""Good and bad steps: deviates that persist in time and are correlated between regions."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffpop._errors import InputError
+from diffpop._parameters import Value, parameter
+from diffpop.demography._rates import by_region, check_switches, held, known, published
+from diffpop.simulation import Chance, Process, State
+from diffpop.simulation.tangents import no_derivative
+
+# The settings of a `Varying` process that mean nothing unless something varies.
+PATTERN = ("autocorrelation", "region_correlation", "weather")
+
+
+class Varying(Process):
+    """A process whose rates vary with the environment, through standard normal deviates.
+
+    Args:
+        autocorrelation: The correlation of a deviate with that of the step before. It keeps its
+            variance, and starts from its long-run distribution. By default steps are independent.
+        region_correlation: The correlation between regions, as one number or a matrix. By default
+            all regions share one environment.
+        weather: Whether to take the leading deviate from an earlier `Weather` process.
+    """
+
+    _: KW_ONLY
+    autocorrelation: Value = parameter(at_least=-1, at_most=1, default=None)
+    region_correlation: Value = parameter(at_least=-1, at_most=1, default=None)
+    weather: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        check_switches(self, "weather")
+        check_correlation(f"{type(self).__name__}: region_correlation", self.region_correlation)
+
+    def initial_memory(self, state: State, chance: Chance) -> Any:
+        return None if self.autocorrelation is None else self._fresh(state, chance)
+
+    def _deviate_count(self, state: State) -> int:
+        return 1
+
+    def _deviates(self, state: State, chance: Chance) -> tuple[State, Float[Array, "k r 1 1"]]:
+        """This step's independent deviates, and the state that remembers them."""
+        z = self._fresh(state, chance)
+        if self.autocorrelation is not None:
+            persistence = by_region("autocorrelation", self.autocorrelation, state)
+            z = blend(state.memory, z, persistence)
+            state = state.remember(z)
+        if self.weather:
+            z = z.at[0].set(published(state, "weather", "a Weather process"))
+        return state, z
+
+    def _fresh(self, state: State, chance: Chance) -> Array:
+        regions, count = len(state.counts), self._deviate_count(state)
+        # The first region's numbers come first, so it keeps them when regions are added.
+        if self.region_correlation is None:
+            z = chance.normal((1, count))
+        else:
+            z = chance.normal((regions, count))
+            z = correlated("region_correlation", self.region_correlation, z, "regions")
+        return jnp.broadcast_to(z, (regions, count)).T[..., None, None]
+
+
+class Weather(Varying):
+    """One environment for several processes, such as a drought that cuts both food and births.
+
+    It publishes a standard normal deviate for each region, as `state.shared["weather"]` with shape
+    (region, 1, 1). High is good. Later processes follow it when given `weather=True`.
+
+    Args:
+        autocorrelation: The correlation between one step's deviate and the next.
+        region_correlation: One number or a matrix. By default all regions share their weather.
+    """
+
+    def __call__(self, state: State, chance: Chance) -> State:
+        state, z = self._deviates(state, chance)
+        return state.publish(weather=z[0])
+
+
+def blend(first: Array, second: Array, correlation: Array) -> Array:
+    """A standard deviate with this correlation to `first`, from an independent `second`."""
+    return correlation * first + square_root(1 - correlation**2) * second
+
+
+def square_root(x: Array) -> Array:
+    """The root, whose infinite slope at 0 is NaN for `x` alone and spoils no other derivative."""
+    root = jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+    return root + no_derivative(held(x > 0, x))
+
+
+def correlated(name: str, correlation: Array, z: Array, what: str) -> Array:
+    """Independent deviates, given a correlation along their first axis. NaN if it is impossible."""
+    size = len(z)
+    if correlation.shape not in ((), (size, size)):
+        raise InputError(
+            f"{name} must be one number or a {size} by {size} matrix, for {size} {what}, not of "
+            f"shape {correlation.shape}."
+        )
+    matrix = jnp.where(np.eye(size, dtype=bool), 1.0, (correlation + correlation.T) / 2)
+    rounding = 8 * size * jnp.finfo(matrix.dtype).eps
+
+    # Cholesky's factor by hand, since the library's refuses perfect correlation.
+    def column(left: Array, index: Array) -> tuple[Array, Array]:
+        pivot = left[index, index]
+        free = pivot > rounding
+        entries = jnp.where(free, left[index] * lax.rsqrt(jnp.where(free, pivot, 1.0)), 0.0)
+        return left - jnp.outer(entries, entries), entries + no_derivative(held(free, pivot))
+
+    left, columns = lax.scan(column, matrix, jnp.arange(size))
+    columns = jnp.where(jnp.all(jnp.abs(left) <= rounding**0.5), columns, jnp.nan)
+    return jnp.tensordot(columns, z, (0, 0), precision="highest")
+
+
+def check_correlation(name: str, value: Value) -> None:
+    """Refuse a matrix that no set of variables can have as its correlations."""
+    matrix = known(name, value)
+    if matrix is None or matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        return
+    ones = np.allclose(np.diagonal(matrix, axis1=-2, axis2=-1), 1)
+    if not (ones and np.allclose(matrix, np.swapaxes(matrix, -1, -2))):
+        raise InputError(f"{name} must be symmetric, with 1 all along its diagonal.")
+    if (least := np.linalg.eigvalsh(matrix).min()) < -1e-7:
+        raise InputError(
+            f"{name} holds correlations that contradict each other: the matrix has the negative "
+            f"eigenvalue {least:.3g}."
+        )
+
+
+def lognormal(chance: Chance, cv: Array, z: Array) -> Array:
+    """A positive factor with mean 1 and this coefficient of variation."""
+    if not chance.environmental:
+        return jnp.ones(np.broadcast_shapes(cv.shape, z.shape))
+    small = cv < 1e-4
+    sigma = jnp.where(small, cv, jnp.sqrt(jnp.log1p(jnp.where(small, 1.0, cv) ** 2)))
+    return jnp.exp(sigma * z - sigma**2 / 2)
