@@ -1,0 +1,270 @@
+"""Risk curves and the distribution of abundance, from the Markov chain."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from diffpop._errors import DiffpopWarning, InputError
+from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked, is_traced
+from diffpop.exact.chain import Chain, chain_of
+from diffpop.simulation import Model
+from diffpop.simulation.tangents import no_derivative
+
+# A mean is not given once more probability than this has reached max_size.
+_MOST_LOST = 1e-4
+# Halving the quadrature grid may move a probability by this much without a warning. The error of
+# the full grid is far smaller.
+_MOST_GRID_CHANGE = 2e-3
+
+
+class Risk(eqx.Module):
+    """Probabilities from the chain. The truth lies between `value` and `value + lost`.
+
+    Attributes:
+        value: The risk, with what reached `max_size` counted as safe from then on.
+        lost: The probability that reached `max_size` by the last step without having fallen.
+    """
+
+    value: Array
+    lost: Array
+
+
+class Distribution(eqx.Module):
+    """The distribution of abundance at each time.
+
+    Attributes:
+        probabilities: Shape (steps + 1, max_size + 1). Each row adds up to 1. The last column is
+            the probability that has reached `max_size` by then, which is followed no further.
+    """
+
+    probabilities: Float[Array, "... time abundance"]
+    _booked: dict[str, dict[str, Array]]
+
+    @property
+    def lost(self) -> Array:
+        """The probability that reached `max_size` by the last step."""
+        return self.probabilities[..., -1, -1]
+
+    @property
+    def mean(self) -> Float[Array, "... time"]:
+        """Mean abundance. It is NaN from the time when more than 1e-4 has been lost."""
+        return self._if_held((self.probabilities * self._abundance).sum(-1))
+
+    @property
+    def sd(self) -> Float[Array, "... time"]:
+        """The standard deviation of abundance, NaN where the mean is."""
+        variance = (self.probabilities * (self._abundance - self.mean[..., None]) ** 2).sum(-1)
+        return jnp.where(variance == 0, 0.0, jnp.sqrt(jnp.where(variance == 0, 1.0, variance)))
+
+    @property
+    def removed(self) -> dict[str, Float[Array, "... step"]]:
+        """Mean animals taken in each step, by the name of the process. NaN where the mean is."""
+        return {name: self._if_held(mean) for name, mean in self._booked["removed"].items()}
+
+    @property
+    def added(self) -> dict[str, Float[Array, "... step"]]:
+        """Mean animals brought in, in the same way."""
+        return {name: self._if_held(mean) for name, mean in self._booked["added"].items()}
+
+    def at_most(self, threshold: Value) -> Float[Array, "... time"]:
+        """The chance of being at or below `threshold` at each time: the terminal risk."""
+        threshold = _thresholds(threshold, len(self._abundance) - 1)
+        if threshold.ndim:
+            raise InputError(f"threshold must be one number, not of shape {threshold.shape}.")
+        risk = (self.probabilities * (self._abundance <= threshold)).sum(-1)
+        return risk + _spoil(threshold, len(self._abundance) - 1)
+
+    def quantile(self, level: Value) -> Float[Array, "... time"]:
+        """The least abundance that is not exceeded with chance `level`; NaN if it was lost."""
+        level = jnp.asarray(checked("level", level, PROBABILITY), float)
+        reached = jnp.cumsum(self.probabilities[..., :-1], -1)
+        level = level.reshape(level.shape + (1,) * reached.ndim)
+        enough = (reached >= level * (1 - 8 * jnp.finfo(reached.dtype).eps)) & (reached > 0)
+        return jnp.where(enough.any(-1), jnp.argmax(enough, -1), jnp.nan)
+
+    @property
+    def _abundance(self) -> Array:
+        return jnp.arange(self.probabilities.shape[-1])
+
+    def _if_held(self, mean: Array) -> Array:
+        lost = self.probabilities[..., self.probabilities.shape[-2] - mean.shape[-1] :, -1]
+        if not is_traced(lost) and np.any(lost > _MOST_LOST):
+            warnings.warn(
+                f"A probability of {np.max(lost):.2g} reached max_size, so later means are NaN. "
+                "Raise max_size.",
+                DiffpopWarning,
+                stacklevel=3,
+            )
+        return mean * jnp.where(lost > _MOST_LOST, jnp.nan, 1.0)
+
+
+def extinction(
+    model: Model,
+    initial: Value,
+    steps: int,
+    threshold: Value = 0,
+    *,
+    max_size: int,
+    environmental: bool = True,
+    nodes: int | None = None,
+) -> Risk:
+    """The chance of having been at or below `threshold` at least once, by each time.
+
+    It is what `diffpop.risk.extinction` estimates, with no sampling. It works under `jit`, `vmap`
+    and `grad`. Derivatives at a rate of 0 or 1 point into its range, and that for a whole quota is
+    for raising it.
+
+    Args:
+        model: Processes that each offer a transition kernel.
+        initial: The number of animals at time 0.
+        steps: How many steps to take. The value has shape (steps + 1,).
+        threshold: An abundance. An array of them adds leading axes to the result.
+        max_size: Abundance is followed until it reaches this, after any process.
+        environmental: Whether the normal deviates of the environment vary.
+        nodes: An odd number of quadrature points for each deviate, from -6 to 6. By default 49, or
+            25 when a process has two. A warning says when there are too few.
+
+    >>> import diffpop as dp
+    >>> model = dp.Model(
+    ...     removal=dp.policy.Quota(2), growth=dp.demography.BirthDeath(birth=0.14, death=0.08)
+    ... )
+    >>> round(float(dp.exact.extinction(model, 35, steps=50, max_size=500).value[-1]), 4)
+    0.4651
+    """
+    chain = chain_of(model, initial, steps, max_size, environmental, nodes)
+    return _checked(_first_falls, chain, _thresholds(threshold, chain.max_size))
+
+
+def quasi_extinction(
+    model: Model,
+    initial: Value,
+    steps: int,
+    thresholds: Value,
+    *,
+    max_size: int,
+    environmental: bool = True,
+    nodes: int | None = None,
+) -> Risk:
+    """The chance of ever being at or below each of `thresholds`. Otherwise as `extinction`."""
+    options: dict[str, Any] = {"max_size": max_size, "environmental": environmental, "nodes": nodes}
+    risk = extinction(model, initial, steps, thresholds, **options)
+    return Risk(risk.value[..., -1], risk.lost)
+
+
+def distribution(
+    model: Model,
+    initial: Value,
+    steps: int,
+    *,
+    max_size: int,
+    environmental: bool = True,
+    nodes: int | None = None,
+) -> Distribution:
+    """The distribution of abundance at each time, and the mean yield of each process.
+
+    The arguments are those of `extinction`.
+    """
+    return _checked(_distribution, chain_of(model, initial, steps, max_size, environmental, nodes))
+
+
+def _thresholds(threshold: Value, max_size: int) -> Array:
+    threshold = checked("threshold", threshold, NON_NEGATIVE)
+    if not is_traced(threshold) and np.any(threshold >= max_size):
+        raise InputError(f"max_size ({max_size}) must be above threshold ({threshold.max():g}).")
+    return threshold
+
+
+def _spoil(threshold: Array, max_size: int) -> Array:
+    """NaN for a threshold out of range, and otherwise a zero with no derivative."""
+    good = (threshold >= 0) & (threshold < max_size)
+    return jnp.where(good, no_derivative(jnp.asarray(threshold, float)), jnp.nan)
+
+
+def _step(chain: Chain) -> Any:
+    """A function from distributions and the time to those a step later, and what was booked."""
+    transitions = chain.transitions()
+
+    def step(mass: Array, time: Array) -> tuple[Array, dict[str, dict[str, Array]]]:
+        booked: dict[str, dict[str, Array]] = {"removed": {}, "added": {}}
+        for name, stages in transitions(time).items():
+            for stage in stages:
+                for kind, animals in stage.booked.items():
+                    mean = (mass[0, :-1] * animals[:-1]).sum()
+                    booked[kind][name] = booked[kind].get(name, 0.0) + mean
+                mass = stage.push(mass)
+        return mass, booked
+
+    return jax.checkpoint(step) if chain.changes else step
+
+
+@eqx.filter_jit
+def _first_falls(chain: Chain, threshold: Array) -> Risk:
+    fallen = jnp.arange(chain.max_size + 1) <= threshold.reshape(-1, 1)
+    advance = _step(chain)
+
+    def take_out(mass: Array) -> tuple[Array, Array]:
+        # Summing what falls, rather than taking what is left from 1, keeps a small risk's digits.
+        return mass * ~fallen, (mass * fallen).sum(1)
+
+    mass, at_start = take_out(chain.start()[None])
+    times = jnp.arange(chain.steps, dtype=jnp.int32)
+    mass, falls = lax.scan(lambda mass, time: take_out(advance(mass, time)[0]), mass, times)
+    risk = jnp.cumsum(jnp.concatenate([at_start[None], falls]), 0).T
+    risk = risk - lax.stop_gradient(jnp.maximum(risk - 1, 0))
+    spoil = _spoil(threshold, chain.max_size) + 0 * mass.sum(1).reshape(threshold.shape)
+    return Risk(
+        risk.reshape(*threshold.shape, chain.steps + 1) + spoil[..., None],
+        mass[:, -1].reshape(threshold.shape) + spoil,
+    )
+
+
+@eqx.filter_jit
+def _distribution(chain: Chain) -> Distribution:
+    advance, first = _step(chain), chain.start()[None]
+
+    def step(mass: Array, time: Array) -> tuple[Array, Any]:
+        mass, booked = advance(mass, time)
+        mass = mass / mass.sum()
+        return mass, (mass[0], booked)
+
+    rest, booked = lax.scan(step, first, jnp.arange(chain.steps, dtype=jnp.int32))[1]
+    return Distribution(jnp.concatenate([first, rest]), booked)
+
+
+def _checked(solve: Any, chain: Chain, *more: Array) -> Any:
+    """Solve a chain and, if the result can be read, check it and its quadrature."""
+    result = solve(chain, *more)
+    if is_traced(result):
+        return result
+
+    def risks(result: Any) -> np.ndarray:
+        if isinstance(result, Risk):
+            return np.asarray(result.value)
+        return np.cumsum(np.asarray(result.probabilities), -1)
+
+    if np.isnan(risks(result)).any():
+        raise InputError(
+            "A kernel gave a probability outside 0 to 1, or a count that is negative or not whole, "
+            f"at some abundance from 0 to {chain.max_size}."
+        )
+    if chain.has_quadrature:
+        coarse = solve(eqx.tree_at(lambda chain: chain.fine, chain, np.zeros(())), *more)
+        warn_of_grid(np.abs(risks(result) - risks(coarse)).max(initial=0))
+    return result
+
+
+def warn_of_grid(change: float) -> None:
+    """Warn if a probability depends much on the quadrature grid."""
+    if change > _MOST_GRID_CHANGE:
+        warnings.warn(
+            f"The average over the environment may be too coarse: half the points change a "
+            f"probability by {change:.2g}. Pass a larger nodes.",
+            DiffpopWarning,
+            stacklevel=4,
+        )
