@@ -26,7 +26,14 @@ if TYPE_CHECKING:
     from diffpop._parameters import Schedule, parameter
     from diffpop.bayes import Posterior, sample
     from diffpop.control import Limit, optimize
-    from diffpop.data import StageMatrix, Surveys, read_life_table, read_matrix, read_surveys
+    from diffpop.data import (
+        StageMatrix,
+        Surveys,
+        read_life_table,
+        read_matrix,
+        read_populations,
+        read_surveys,
+    )
     from diffpop.inference import Fit, compare, fit, fit_many
     from diffpop.matrix.derivatives import elasticity, sensitivity
     from diffpop.simulation import (
@@ -50,7 +57,14 @@ _HOMES = {
     "_parameters": ("Schedule", "parameter"),
     "bayes": ("Posterior", "sample"),
     "control": ("Limit", "optimize"),
-    "data": ("StageMatrix", "Surveys", "read_life_table", "read_matrix", "read_surveys"),
+    "data": (
+        "StageMatrix",
+        "Surveys",
+        "read_life_table",
+        "read_matrix",
+        "read_populations",
+        "read_surveys",
+    ),
     "inference": ("Fit", "compare", "fit", "fit_many"),
     "matrix.derivatives": ("elasticity", "sensitivity"),
     "simulation": (
@@ -107,6 +121,7 @@ __all__ = [
     "random",
     "read_life_table",
     "read_matrix",
+    "read_populations",
     "read_scenario",
     "read_surveys",
     "risk",

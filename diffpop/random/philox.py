@@ -31,7 +31,7 @@ def philox(key: Any, left: Any, right: Any) -> tuple[Array, Array]:
 def key_words(key: Any) -> UInt32[Array, "2"]:
     """Two words that stand for a JAX key of any kind."""
     dtype = getattr(key, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
         words = jax.random.key_data(key)
         return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
     if dtype == np.uint32 and key.shape == (2,):

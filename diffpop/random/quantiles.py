@@ -6,7 +6,6 @@ rounding. From there up the count is a normal-asymptotic inverse of the distribu
 (Giles 2016, ACM Transactions on Mathematical Software 42: 7), within 1e-4 of it everywhere.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,17 +18,27 @@ _EXACT_BELOW = 10.0
 _CHUNK = 8
 
 
+@jax.jit
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     """The least count whose binomial distribution function reaches `u`.
 
     NaN unless `n` is a whole number, at least 0, and `p` is a probability.
     """
-    return _binomial(*lax.stop_gradient(jnp.broadcast_arrays(u, n, p)))
+    u, n, p = lax.stop_gradient((u, n, p))
+    good = (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
+    # Count the rarer outcome. Reflecting u as well keeps the draw increasing in p.
+    reflect = p > 0.5
+    u, p = jnp.where(reflect, 1 - u, u), jnp.where(reflect, 1 - p, p)
+    count = jnp.minimum(_invert(u, n * p, p, good, -n * jnp.log1p(-p), p / (1 - p), n), n)
+    return jnp.where(good, jnp.where(reflect, n - count, count), jnp.nan)
 
 
+@jax.jit
 def poisson_quantile(u: Array, rate: Array) -> Array:
     """The least count whose Poisson distribution function reaches `u`. NaN for a bad rate."""
-    return _poisson(*lax.stop_gradient(jnp.broadcast_arrays(u, rate)))
+    u, rate = lax.stop_gradient((u, rate))
+    good = (rate >= 0) & (rate < jnp.inf)
+    return jnp.where(good, _invert(u, rate, jnp.zeros_like(rate), good, rate, rate), jnp.nan)
 
 
 def normal_quantile(u: Array) -> Array:
@@ -37,73 +46,74 @@ def normal_quantile(u: Array) -> Array:
     return 2.0**0.5 * lax.erf_inv(2 * u - 1)
 
 
-def _over_all_lanes(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Make `vmap` hand an elementwise function the whole batch, so that one loop serves it."""
+def _invert(u: Array, mean: Array, p: Array, good: Array, surprise: Array, *ratio: Array) -> Array:
+    """Invert a binomial with `p` up to one half, or its Poisson limit, where `p` is 0.
 
-    @custom_vmap
-    def flat(*arrays: Array) -> Array:
-        return function(*(array.ravel() for array in arrays)).reshape(arrays[0].shape)
-
-    @flat.def_vmap
-    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        whole = (
-            array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
-            for array, is_batched in zip(arrays, batched, strict=True)
-        )
-        return flat(*whole), True
-
-    return jax.jit(flat)
-
-
-@_over_all_lanes
-def _binomial(u: Array, n: Array, p: Array) -> Array:
-    good = (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
-    # Count the rarer outcome. Reflecting u as well keeps the draw increasing in p.
-    reflect = p > 0.5
-    u, p = jnp.where(reflect, 1 - u, u), jnp.where(reflect, 1 - p, p)
-    count = _invert(u, n * p, p, good, lambda: n * jnp.log1p(-p), n)
-    count = jnp.minimum(count, n)
-    return jnp.where(good, jnp.where(reflect, n - count, count), jnp.nan)
-
-
-@_over_all_lanes
-def _poisson(u: Array, rate: Array) -> Array:
-    good = (rate >= 0) & (rate < jnp.inf)
-    return jnp.where(good, _invert(u, rate, 0.0, good, lambda: -rate, None), jnp.nan)
-
-
-def _invert(
-    u: Array, mean: Array, p: Any, good: Array, log_zero: Callable[[], Array], n: Array | None
-) -> Array:
-    """Invert a binomial with `p` up to one half, or its Poisson limit, where `p` is 0."""
+    `surprise` is minus the log of the probability of 0, and `ratio` is as `_walk` takes it.
+    """
     large = mean * (1 - p) >= _EXACT_BELOW
-    summed = _walk(jnp.where(good & ~large, u, 0.0), jnp.exp(log_zero()), mean, p, n)
+    # This is u / P(0) - 1, in a form that keeps its digits when P(0) is close to 1.
+    left = jnp.maximum(u * _expm1(surprise) - (1 - u), 0.0)
+    summed = _walk(*jnp.broadcast_arrays(jnp.where(good & ~large, left, 0.0), *ratio))
     return lax.cond(
-        jnp.any(large), lambda: jnp.where(large, _asymptotic(u, mean, p), summed), lambda: summed
+        _anywhere(mean * (1 - p) - _EXACT_BELOW),
+        lambda: jnp.where(large, _asymptotic(u, mean, p), summed),
+        lambda: summed,
     )
 
 
-def _walk(u: Array, at_zero: Array, mean: Array, p: Any, n: Array | None) -> Array:
-    """Take each count's probability off `u`, a chunk at a time, until every lane is used up."""
-    odds = p / (1 - p)
-    # Rounding can leave a crumb of u, which must not carry a draw far into the tail.
-    negligible = jnp.finfo(u.dtype).eps / 64
+def _expm1(x: Array) -> Array:
+    """As `jnp.expm1` for x of at least 0, at less cost."""
+    small = 0.06 if x.dtype == jnp.float32 else 5e-4
+    return jnp.where(x < small, x * (1 + x * (1 / 2 + x * (1 / 6 + x / 24))), jnp.exp(x) - 1)
 
-    def chunk(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, mass, left, count = carry
-        for _ in range(_CHUNK):
-            mass = mass * ((mean if n is None else (n - k) * odds) * (1 / (k + 1)))
-            count = jnp.where((left > 0) & ((mass > negligible) | (k < mean)), k + 1, count)
+
+@custom_vmap
+def _anywhere(x: Array) -> Array:
+    """Whether any entry is at least 0. Under `vmap` it is one answer for the whole batch."""
+    return jnp.any(x >= 0)
+
+
+@_anywhere.def_vmap
+def _(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return _anywhere(x), False
+
+
+@custom_vmap
+def _walk(left: Array, odds: Array, *n: Array) -> Array:
+    """Take each count's probability off what is left of u, until every lane is used up.
+
+    P(k + 1) / P(k) is odds (n - k) / (k + 1), or odds / (k + 1) for a Poisson, which has no `n`.
+    A lane holds what is left in units of the last probability, or, once it is used up, minus its
+    count. XLA then makes one tight loop of a chunk, where more arrays would each get their own.
+    """
+    shape, odds = left.shape, odds.ravel()
+
+    def chunk(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, lanes = carry
+        mass, left, count = 1.0, lanes, k
+        for ahead in range(_CHUNK):
+            count = count + (left > 0)
+            ratio = odds * (1 / (k + ahead + 1))
+            mass = mass * (ratio * (n[0].ravel() - (k + ahead)) if n else ratio)
             left = left - mass
-            k = k + 1
-        return k, mass, left, count
+        # In exact arithmetic a lane always falls. One that rises holds only a crumb of rounding.
+        goes_on = (left > 0) & (left < lanes * mass)
+        return k + _CHUNK, jnp.where(lanes > 0, jnp.where(goes_on, left / mass, -count), lanes)
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        k, _, left, count = carry
-        return jnp.any((left > 0) & (count == k))
+    start = (jnp.zeros((), left.dtype), left.ravel())
+    lanes = lax.while_loop(lambda carry: jnp.any(carry[1] > 0), chunk, start)[1]
+    return jnp.abs(lanes).reshape(shape)
 
-    start = (jnp.zeros((), u.dtype), at_zero, u - at_zero, jnp.zeros_like(u))
-    return lax.while_loop(unfinished, chunk, start)[-1]
+
+@_walk.def_vmap
+def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    # One loop serves the whole batch, where vmap would mask each lane's every iteration.
+    whole = (
+        array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+        for array, is_batched in zip(arrays, batched, strict=True)
+    )
+    return _walk(*whole), True
 
 
 def _asymptotic(u: Array, mean: Array, p: Any) -> Array:

@@ -15,6 +15,10 @@ from diffpop.random.quantiles import binomial_quantile, poisson_quantile
 
 # Single precision holds every whole number up to here, and only some beyond.
 FLOAT32_COUNTS = 2.0**24
+TOO_MANY = (
+    "Single precision counts exactly only up to 16,777,216: "
+    "run inside `with jax.enable_x64(True):`."
+)
 # Each round of `sample_classes` ends it with probability about one half or makes progress.
 SAMPLE_ROUNDS = 256
 
@@ -36,7 +40,8 @@ def binomial(key: Any, n: Value, p: Value, shape: tuple[int, ...] | None = None)
 def poisson(key: Any, rate: Value, shape: tuple[int, ...] | None = None) -> Array:
     """A count of independent events with mean `rate`. Otherwise as `binomial`."""
     rate = jnp.asarray(checked("rate", rate, NON_NEGATIVE), float)
-    return poisson_quantile(_uniform(key, _shape(shape, rate.shape)), rate)
+    count = poisson_quantile(_uniform(key, _shape(shape, rate.shape)), rate)
+    return _held("A draw", count)
 
 
 def multinomial(key: Any, n: Value, p: Value, shape: tuple[int, ...] | None = None) -> Array:
@@ -123,15 +128,20 @@ def _shape(shape: tuple[int, ...] | None, *given: tuple[int, ...]) -> tuple[int,
 
 
 def _whole(name: str, value: Value) -> Array:
-    """A count in the caller's precision. One that it cannot hold is an error, or NaN if traced."""
     given = value if is_traced(value) else checked(name, value, NON_NEGATIVE)
-    count = jnp.asarray(given, float)
-    limit = FLOAT32_COUNTS if count.dtype == jnp.float32 else np.inf
-    if is_traced(given):
-        exact = jnp.asarray(given)
-        return jnp.where(exact <= (int(limit) if limit < np.inf else limit), count, jnp.nan)
-    for entry in given[given != np.floor(given)]:
-        raise InputError(f"{name} must be a whole number, not {entry:g}.")
-    for entry in given[given > limit]:
-        raise InputError(f"{name} = {entry:.0f} is above 2^24: use jax.enable_x64 for such counts.")
-    return count
+    if not is_traced(given):
+        for entry in given[given != np.floor(given)]:
+            raise InputError(f"{name} must be a whole number, not {entry:g}.")
+    return _held(name, given)
+
+
+def _held(name: str, count: Value) -> Array:
+    """A count in the caller's precision. One that it cannot hold is an error, or NaN if traced."""
+    if jnp.result_type(float) != jnp.float32:
+        return jnp.asarray(count, float)
+    if is_traced(count):
+        count = jnp.asarray(count)
+        return jnp.where(count <= int(FLOAT32_COUNTS), count.astype(float), jnp.nan)
+    if np.any(count > FLOAT32_COUNTS):
+        raise InputError(f"{name} is {np.max(count):.9g}. {TOO_MANY}")
+    return jnp.asarray(count, float)

@@ -2,6 +2,7 @@
 
 from diffpop.simulation.chance import Chance
 from diffpop.simulation.ensemble import project, simulate, simulate_blocks
+from diffpop.simulation.means import expectation
 from diffpop.simulation.model import Model, Process
 from diffpop.simulation.runs import Run, Runs
 from diffpop.simulation.state import State
@@ -13,6 +14,7 @@ __all__ = [
     "Run",
     "Runs",
     "State",
+    "expectation",
     "project",
     "simulate",
     "simulate_blocks",

@@ -1,7 +1,7 @@
 """The source of all randomness in a process, and its two plain meanings: a mean or a draw."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.extend.core
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ from diffpop.random.philox import positions, uniform_at
 from diffpop.random.quantiles import binomial_quantile, normal_quantile, poisson_quantile
 from diffpop.random.samplers import SAMPLE_ROUNDS, conditional_shares, sample_classes
 from diffpop.simulation.tangents import no_derivative
+
+# A key of the generator and its two counters: the replicate, and the draw within the step.
+Address: TypeAlias = tuple[Array, Array, Array]
 
 
 class Chance:
@@ -33,7 +36,7 @@ class Chance:
         environmental: Whether the environment varies.
     """
 
-    def __init__(self, address: tuple[Any, Any, Any], demographic: bool, environmental: bool):
+    def __init__(self, address: Address, demographic: bool, environmental: bool) -> None:
         self.demographic = demographic
         self.environmental = environmental
         self._address = address
@@ -46,14 +49,14 @@ class Chance:
         n, p = _floats(n, p)
         if not self.demographic:
             return n * _probability(p)
-        return self._keep(*self._binomial(self._uniforms("demographic", n.shape), n, p))
+        return self._keep(*self._binomial(self._lots("demographic", n.shape), n, p))
 
     def poisson(self, rate: Value) -> Array:
         """A count of independent events with mean `rate`."""
         (rate,) = _floats(rate)
         if not self.demographic:
             return _or_nan(rate >= 0, rate)
-        return self._keep(*self._poisson(self._uniforms("demographic", rate.shape), rate))
+        return self._keep(*self._poisson(self._lots("demographic", rate.shape), rate))
 
     def multinomial(self, n: Value, p: Value) -> Array:
         """How many of `n` animals meet each fate on the last axis of `p`, on a new last axis.
@@ -70,7 +73,7 @@ class Chance:
         (amount,) = _floats(amount)
         if not self.demographic:
             return amount
-        return self._keep(*self._round(self._uniforms("demographic", amount.shape), amount))
+        return self._keep(*self._round(self._lots("demographic", amount.shape), amount))
 
     def sample(self, counts: Value, number: Value, axis: int | tuple[int, ...] = -1) -> Array:
         """Which animals are caught when `number` are taken at random, without replacement.
@@ -103,8 +106,8 @@ class Chance:
         (p,) = _floats(p)
         if not self.environmental:
             return _probability(p)
-        u = self._uniforms("environmental", p.shape)
-        return self._keep(*self._event(u, jnp.ones_like(p), p))
+        lots = self._lots("environmental", p.shape)
+        return self._keep(*self._event(lots, jnp.ones_like(p), p))
 
     def choice(self, p: Value) -> Array:
         """One of the alternatives on the last axis of `p`, as a 1 among zeros: the kind of year."""
@@ -125,18 +128,18 @@ class Chance:
     # What follows gives the draws their meaning, and gradient estimators override it. A draw comes
     # with evidence: whatever arrays the estimator wants to keep about it.
 
-    def _binomial(self, u: Array, n: Array, p: Array) -> tuple[Array, Any]:
-        return binomial_quantile(u, n, p), None
+    def _binomial(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
+        return binomial_quantile(lots, n, p), None
 
-    def _poisson(self, u: Array, rate: Array) -> tuple[Array, Any]:
-        return poisson_quantile(u, rate), None
+    def _poisson(self, lots: Any, rate: Array) -> tuple[Array, Any]:
+        return poisson_quantile(lots, rate), None
 
-    def _round(self, u: Array, amount: Array) -> tuple[Array, Any]:
+    def _round(self, lots: Any, amount: Array) -> tuple[Array, Any]:
         whole = jnp.floor(amount)
-        return lax.stop_gradient(whole + (1 - u < amount - whole)), None
+        return lax.stop_gradient(whole + (1 - lots < amount - whole)), None
 
-    def _event(self, u: Array, n: Array, p: Array) -> tuple[Array, Any]:
-        return lax.stop_gradient(_or_nan((p >= 0) & (p <= 1), n * (1 - u < p))), None
+    def _event(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
+        return lax.stop_gradient(_or_nan((p >= 0) & (p <= 1), n * (1 - lots < p))), None
 
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
         key, replicate, first = self._reserve("demographic", SAMPLE_ROUNDS * counts.size)
@@ -161,16 +164,20 @@ class Chance:
             count, evidence = draw(given[0], left, jnp.broadcast_to(given[1], shape))
             return left - count, (count, evidence)
 
-        given = (self._uniforms(kind, (p.shape[-1], *shape)), conditional_shares(p))
+        given = (self._lots(kind, (p.shape[-1], *shape)), conditional_shares(p))
         drawn = lax.scan(fate, jnp.broadcast_to(n, shape), given)[1]
         return jnp.moveaxis(self._keep(*drawn), 0, -1)
 
-    def _uniforms(self, kind: str, shape: tuple[int, ...]) -> Any:
+    def _lots(self, kind: str, shape: tuple[int, ...]) -> Any:
+        """What decides a whole-number draw."""
+        return self._uniforms(kind, shape)
+
+    def _uniforms(self, kind: str, shape: tuple[int, ...]) -> Array:
         shape = tuple(int(size) for size in np.atleast_1d(shape))
         key, replicate, first = self._reserve(kind, math.prod(shape))
         return uniform_at(key, replicate, first + positions(shape))
 
-    def _reserve(self, kind: str, size: int) -> tuple[Any, Any, Any]:
+    def _reserve(self, kind: str, size: int) -> Address:
         """The address of the first of `size` numbers that nothing else has used."""
         if jax.extend.core.get_opaque_trace_state() != self._trace:
             raise InputError(

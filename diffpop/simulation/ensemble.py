@@ -11,18 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array
 
 from diffpop._errors import DiffpopWarning, InputError
 from diffpop._parameters import Value, is_traced, whole_number
 from diffpop.simulation.blocks import block_size, each_block
-from diffpop.simulation.faults import explain_fault
+from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shared_out
+from diffpop.simulation.faults import explain_fault, first_fault
 from diffpop.simulation.memory import check_fits, empty_aligned
 from diffpop.simulation.model import Model
 from diffpop.simulation.path import Luck, Observers, Setup, follow, prepare
 from diffpop.simulation.runs import Run, Runs
 
-_STRUCTURE = ("counts", "removed_by_class", "added_by_class", "births", "deaths")
+_STRUCTURE = ("counts", "removed_by_class", "added_by_class", "births", "deaths", "shared")
 _MOST_REPLICATES = 2**31
 
 
@@ -39,7 +41,7 @@ def project(model: Model, initial: Value, steps: int, *, observe: Observers | No
         observe: Functions of a `State` to record at each time, by name, in `observed`.
     """
     setup = prepare(model, initial, steps, np.zeros(2, np.uint32), False, False, observe)
-    run = _projection(setup)
+    run = _path(setup, np.zeros((), np.uint32))
     if not is_traced(run):
         _warn_of_faults(setup, np.atleast_1d(run.valid))
     return run
@@ -56,6 +58,7 @@ def simulate(
     environmental: bool = True,
     structure: bool = False,
     observe: Observers | None = None,
+    devices: Devices = None,
 ) -> Runs:
     """An ensemble of independent paths of the population.
 
@@ -73,13 +76,22 @@ def simulate(
         environmental: Whether the environment varies.
         structure: Whether to keep counts by region, sex and class, and births and deaths.
         observe: Functions of a `State` to record at each time, by name, in `observed`.
+        devices: A JAX mesh or list of devices to share the replicates among, which may span
+            several processes. By default, the cores of the default device.
     """
     setup = prepare(model, initial, steps, key, demographic, environmental, observe)
     replicates = checked_replicates(replicates)
     shapes, size = _layout(setup, bool(structure))
-    check_fits(shapes, replicates)
-    if is_transformed(setup):
-        return _traced_ensemble(setup, replicates, size, bool(structure))
+    mesh = flat_mesh(devices)
+    check_fits(
+        shapes, replicates if mesh is None else replicates * len(mesh.local_devices) // mesh.size
+    )
+    if mesh is not None or is_transformed(setup):
+        given = setup if mesh is None else on_every_device(setup)
+        runs = _traced_ensemble(given, replicates, size, bool(structure), mesh)
+        if not is_traced(runs) and not runs.valid.all():
+            warnings.warn(first_fault(setup, replicates) or "", DiffpopWarning, stacklevel=2)
+        return runs
     arrays = jax.tree.map(lambda one: empty_aligned((replicates, *one.shape), one.dtype), shapes)
     placed = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, setup)
 
@@ -136,40 +148,51 @@ def is_transformed(tree: Any) -> bool:
     return is_traced(tree) or is_traced(lax.stop_gradient(jnp.zeros(())) + 0)
 
 
-def _replicate(setup: Setup, index: Array, structure: bool) -> Runs:
-    run = follow(Luck(setup, index))[0]
-    fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
-    return Runs(**{k: None if k in _STRUCTURE and not structure else v for k, v in fields.items()})
+def run_shapes(setup: Setup) -> Run:
+    """The shapes and types of a run's arrays."""
+    exact = dataclasses.replace(setup, relaxed=False)
+    return eqx.filter_eval_shape(_path, exact, np.zeros((), np.uint32))
 
 
 @eqx.filter_jit
-def _projection(setup: Setup) -> Run:
-    return follow(Luck(setup, jnp.uint32(0)))[0]
+def _path(setup: Setup, index: Value) -> Run:
+    return follow(Luck(setup, index))[0]
 
 
-_traced_replicate = eqx.filter_jit(_replicate)
+def _kept(run: Run, structure: bool) -> Runs:
+    fields = {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
+    return Runs(**{k: v for k, v in fields.items() if structure or k not in _STRUCTURE})
 
 
 def _layout(setup: Setup, structure: bool) -> tuple[Runs, int]:
     """The shapes of one replicate's record, and the size of a block of them."""
-    shapes = eqx.filter_eval_shape(_traced_replicate, setup, np.zeros((), np.uint32), structure)
+    shapes = _kept(run_shapes(setup), structure)
     recorded = sum(math.prod(one.shape) for one in jax.tree.leaves(shapes))
     return shapes, block_size(setup.initial.size, recorded)
 
 
 @eqx.filter_jit
-def _block(setup: Setup, first: Array, size: int, structure: bool) -> Runs:
+def _block(setup: Setup, first: Value, size: int, structure: bool) -> Runs:
     indices = first + jnp.arange(size, dtype=jnp.uint32)
-    return jax.vmap(lambda index: _traced_replicate(setup, index, structure))(indices)
+    return jax.vmap(lambda index: _kept(_path(setup, index), structure))(indices)
 
 
 @eqx.filter_jit
-def _traced_ensemble(setup: Setup, replicates: int, size: int, structure: bool) -> Runs:
-    blocks = -(-replicates // size)
-    size = -(-replicates // blocks)
-    firsts = jnp.arange(blocks, dtype=jnp.uint32) * size
-    runs = lax.map(lambda first: _block(setup, first, size, structure), firsts)
-    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:replicates], runs)
+def _traced_ensemble(
+    setup: Setup, replicates: int, size: int, structure: bool, mesh: Mesh | None
+) -> Runs:
+    share = replicates if mesh is None else -(-replicates // mesh.size)
+    blocks = -(-share // size)
+    size = -(-share // blocks)
+
+    def own_share(setup: Setup, device: Array) -> Runs:
+        firsts = device * share + jnp.arange(blocks, dtype=jnp.uint32) * size
+        runs = lax.map(lambda first: _block(setup, first, size, structure), firsts)
+        return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:share], runs)
+
+    if mesh is None:
+        return own_share(setup, jnp.uint32(0))
+    return jax.tree.map(lambda x: x[:replicates], shared_out(own_share, setup, mesh, summed=False))
 
 
 def _warn_of_faults(setup: Setup, valid: Any) -> None:

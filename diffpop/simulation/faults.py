@@ -1,17 +1,22 @@
 """Say in words why a replicate broke."""
 
+import dataclasses
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffpop.simulation.path import TOO_MANY, Luck, Setup, follow
+from diffpop._parameters import Value
+from diffpop.random.samplers import TOO_MANY
+from diffpop.simulation.path import Luck, Setup, follow
 
 
 class _Watching(Luck):
     """Records the total that each process leaves."""
 
-    def __init__(self, setup: Setup, index: Array) -> None:
+    def __init__(self, setup: Setup, index: Value) -> None:
         super().__init__(setup, index)
         self._totals: list[Array] = []
 
@@ -19,15 +24,30 @@ class _Watching(Luck):
         self._totals.append(counts.sum())
         return counts
 
-    def close_step(self, notes: None, time: Array) -> tuple[None, Array]:
+    def close(self) -> Array:
         totals, self._totals = self._totals, []
-        return notes, jnp.stack(totals)
+        return jnp.array(totals)
 
 
 @eqx.filter_jit
-def _replay(setup: Setup, index: Array) -> tuple[Array, Array]:
+def _replay(setup: Setup, index: Value) -> tuple[Array, Array]:
     run, _, totals = follow(_Watching(setup, index))
     return run.total, totals
+
+
+@eqx.filter_jit
+def _are_valid(setup: Setup, indices: Value) -> Array:
+    return jax.vmap(lambda index: follow(Luck(setup, index))[0].valid)(indices)
+
+
+def first_fault(setup: Setup, replicates: int) -> str | None:
+    """The explanation of the first broken replicate, if the exact simulator has one."""
+    setup, size = dataclasses.replace(setup, relaxed=False), 256
+    for first in range(0, replicates, size):
+        valid = np.asarray(_are_valid(setup, np.arange(first, first + size, dtype=np.uint32)))
+        for index in np.flatnonzero(~valid[: replicates - first]):
+            return explain_fault(setup, first + int(index))
+    return None
 
 
 def explain_fault(setup: Setup, index: int) -> str:

@@ -57,5 +57,9 @@ class Frozen(eqx.Module):
         self.constants = list(traced.consts)
         self.program = Program(traced.jaxpr)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.program.jaxpr.outvars[0].aval.shape
+
     def __call__(self, given: Any) -> Array:
         return self.program(self.constants, jax.tree.leaves(given))

@@ -23,8 +23,8 @@ from diffpop._parameters import (
     within_domains,
 )
 from diffpop.random.philox import key_words, streams
-from diffpop.random.samplers import FLOAT32_COUNTS
-from diffpop.simulation.chance import Chance
+from diffpop.random.samplers import FLOAT32_COUNTS, TOO_MANY
+from diffpop.simulation.chance import Address, Chance
 from diffpop.simulation.frozen import Frozen
 from diffpop.simulation.model import Model
 from diffpop.simulation.runs import Run
@@ -46,8 +46,12 @@ class Setup(eqx.Module):
     steps: int = eqx.field(static=True)
     demographic: bool = eqx.field(static=True)
     environmental: bool = eqx.field(static=True)
-    # Whether counts must stay whole numbers. The relaxed estimator has noise without them.
-    whole: bool = eqx.field(static=True)
+    relaxed: bool = eqx.field(static=True)
+
+    @property
+    def whole(self) -> bool:
+        """Whether counts must stay whole numbers. The relaxed estimator has noise without them."""
+        return self.demographic and not self.relaxed
 
 
 def prepare(
@@ -58,6 +62,7 @@ def prepare(
     demographic: bool,
     environmental: bool,
     observe: Observers | None = None,
+    relaxed: bool = False,
 ) -> Setup:
     """Check what a user asked to run, and put it in the form that the engine takes."""
     if not isinstance(model, Model):
@@ -79,8 +84,8 @@ def prepare(
     whole = bool(demographic) and _has_whole_animals(model)
     if whole and not is_traced(counts) and counts.sum() > _largest_count():
         raise InputError(f"initial has {counts.sum():.0f} animals. {TOO_MANY}")
-    cells = jax.ShapeDtypeStruct(counts.shape, jnp.result_type(float))
-    example = State(cells, jax.ShapeDtypeStruct((), np.int32), cells)  # type: ignore[arg-type]
+    cells: Any = np.zeros(counts.shape, jnp.result_type(float))
+    example = State(cells, cells[0, 0, 0].astype(np.int32), cells)
     return Setup(
         with_array_leaves(model),
         counts,
@@ -89,14 +94,8 @@ def prepare(
         steps,
         whole,
         bool(environmental),
-        whole,
+        relaxed,
     )
-
-
-TOO_MANY = (
-    "Single precision counts exactly only up to 16,777,216: "
-    "run inside `with jax.enable_x64(True):`."
-)
 
 
 def _has_whole_animals(model: Model) -> bool:
@@ -120,11 +119,7 @@ def _is_schedule(node: Any) -> bool:
 
 
 class Luck:
-    """Makes the `Chance` of each process for one replicate. Gradient estimators subclass it.
-
-    An estimator keeps what it learns in `notes`, which are carried from step to step, and in one
-    record for each step.
-    """
+    """Makes the `Chance` of each process for one replicate. Gradient estimators subclass it."""
 
     def __init__(self, setup: Setup, index: Array) -> None:
         self.setup = setup
@@ -132,7 +127,7 @@ class Luck:
         self._streams = dict(zip(names, streams(setup.words, names), strict=True))
         self._index = index
 
-    def address(self, name: str, time: Array) -> tuple[Array, Array, Array]:
+    def address(self, name: str, time: Array) -> Address:
         """Where in the generator this process's numbers for this step begin."""
         key, replicate, origin = self._streams[name]
         return key + time.astype(jnp.uint32), replicate + self._index, origin
@@ -144,48 +139,51 @@ class Luck:
         """The counts that a process left, to be handed to the next."""
         return counts
 
-    def close_start(self) -> Any:
-        """The first notes, once the start has been drawn."""
-        return None
+    def open(self, time: Array) -> None:
+        """Called before each step, and with time -1 before the start is drawn."""
 
-    def close_step(self, notes: Any, time: Array) -> tuple[Any, Any]:
-        """The notes after a step, and its record."""
-        return notes, None
+    def close(self) -> Any:
+        """Arrays to keep on record about what has been drawn since `open`."""
+        return None
 
 
 def follow(luck: Luck) -> tuple[Run, Any, Any]:
-    """Run one replicate. Returns it with the estimator's last notes and its record of each step."""
+    """Run one replicate. Returns it with the luck's record of the start and of each step."""
     setup = luck.setup
-    first, memories = begin(luck)
+    luck.open(jnp.int32(-1))
+    first, memories = _begin(luck)
+    opening = luck.close()
 
-    def step(carry: tuple[Array, Any, Any], time: Array) -> tuple[Any, Any]:
-        counts, memories, notes = carry
+    def step(carry: tuple[Array, Any], time: Array) -> tuple[Any, Any]:
+        counts, memories = carry
+        luck.open(time)
         state = State(counts, time, counts)
         booked, kept = {}, {}
         for name in setup.model:
-            state = act(luck, name, state, memories[name])
+            state = _act(luck, name, state, memories[name])
             booked[name], kept[name] = state.booked, state.memory
-        notes, record = luck.close_step(notes, time)
+        record = luck.close()
         # One bad count spoils the whole replicate, for good: a later `where` could hide it.
         total = state.total
         good = (total <= (_largest_count() if setup.whole else jnp.inf)) & (total < jnp.inf)
         spoil = jnp.where(good & ~jnp.isnan(counts.ravel()[0]), 0.0, jnp.nan)
         counts = state.counts + spoil
         seen = _observe(setup, State(counts, time + 1, state.start))
-        return (counts, kept, notes), (total + spoil, counts, seen, _ledger(booked, spoil), record)
+        ledger = _ledger(booked, spoil) | {"shared": state.shared}
+        return (counts, kept), (total + spoil, counts, seen, ledger, record)
 
-    (last, _, notes), (total, counts, seen, ledger, records) = lax.scan(
-        step, (first, memories, luck.close_start()), jnp.arange(setup.steps, dtype=jnp.int32)
+    (last, _), (total, counts, seen, ledger, records) = lax.scan(
+        step, (first, memories), jnp.arange(setup.steps, dtype=jnp.int32)
     )
     at_start = (first.sum(), first, _observe(setup, State(first, jnp.int32(0), first)))
     total, counts, seen = jax.tree.map(
         lambda one, rest: jnp.concatenate([one[None], rest]), at_start, (total, counts, seen)
     )
     valid = ~jnp.isnan(last.ravel()[0])
-    return Run(total, observed=seen, valid=valid, counts=counts, **ledger), notes, records
+    return Run(total, observed=seen, valid=valid, counts=counts, **ledger), opening, records
 
 
-def begin(luck: Luck) -> tuple[Array, dict[str, Any]]:
+def _begin(luck: Luck) -> tuple[Array, dict[str, Any]]:
     """The counts at time 0, and each process's first memory."""
     setup, time = luck.setup, jnp.int32(0)
     given = jnp.asarray(setup.initial, float)
@@ -204,7 +202,7 @@ def begin(luck: Luck) -> tuple[Array, dict[str, Any]]:
     return counts, jax.tree.map(_settled, memories)
 
 
-def act(luck: Luck, name: str, state: State, memory: Any) -> State:
+def _act(luck: Luck, name: str, state: State, memory: Any) -> State:
     """Let one process act. Counts that are negative, or should be whole and are not, become NaN."""
     given = dataclasses.replace(state, memory=memory, booked={})
     try:

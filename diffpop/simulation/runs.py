@@ -17,11 +17,12 @@ class Run(eqx.Module):
         valid: False if the run broke, through a bad parameter or a count too large to hold. Its
             numbers are NaN from there on. A comparison with NaN is false, so check this flag.
         counts: Animals at each time on the axes (region, sex, class). In an ensemble this and
-            the four below are kept only with `structure=True`.
+            the five below are kept only with `structure=True`.
         removed_by_class: `removed` on the axes (step, region, sex, class).
         added_by_class: `added`, in the same way.
         births: Births in each step, by the name of the process.
         deaths: Natural deaths, in the same way.
+        shared: What the processes published in each step, such as the weather, by name.
     """
 
     total: Float[Array, "... time"]
@@ -34,6 +35,7 @@ class Run(eqx.Module):
     added_by_class: Any = None
     births: Any = None
     deaths: Any = None
+    shared: Any = None
 
     @property
     def steps(self) -> int:

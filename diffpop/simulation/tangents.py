@@ -1,11 +1,14 @@
-"""Two probes of differentiation itself, which keep a missing derivative from passing as zero."""
+"""Probes of differentiation itself, which keep a missing derivative from passing as zero."""
 
-from typing import Any
+import functools
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
+
+from diffpop._errors import InputError
 
 
 @jax.custom_jvp
@@ -16,13 +19,23 @@ def no_derivative(x: Array) -> Array:
 
 @no_derivative.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Multiplying by NaN would spoil the directions in which x stays still. A linear solve is the
-    # one public way to give JAX such a map together with its transpose.
+    return jnp.zeros_like(primals[0]), _nan_unless_zero(tangents[0])
+
+
+def along(gradient: Array, direction: Array) -> Array:
+    """`gradient @ direction`, where a NaN entry spoils only the directions that move it."""
+    missing = jnp.isnan(gradient)
+    known = jnp.where(missing, 0.0, gradient) * direction
+    return (known + _nan_unless_zero(jnp.where(missing, direction, 0.0))).sum(-1)
+
+
+def _nan_unless_zero(direction: Array) -> Array:
+    # Multiplying by NaN would spoil zeros too. A linear solve is the one public way to give JAX a
+    # linear map of one's own together with its transpose.
     def mark(_: Any, direction: Array) -> Array:
         return jnp.where(direction == 0, 0.0, jnp.nan).astype(direction.dtype)
 
-    marked = lax.custom_linear_solve(lambda v: v, tangents[0], mark, symmetric=True)
-    return jnp.zeros_like(primals[0]), marked
+    return lax.custom_linear_solve(lambda v: v, direction, mark, symmetric=True)
 
 
 @jax.custom_jvp
@@ -34,3 +47,14 @@ def differentiated(x: Array) -> Array:
 @differentiated.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return jnp.ones((), primals[0].dtype), jnp.zeros((), primals[0].dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refuse_derivative(message: str, x: Array) -> Array:
+    """Zero. Raises `InputError` with `message` if `x` is being differentiated."""
+    return jnp.zeros((), x.dtype)
+
+
+@refuse_derivative.defjvp
+def _(message: str, primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
+    raise InputError(message)

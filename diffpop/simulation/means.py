@@ -1,0 +1,191 @@
+"""The mean of a statistic over replicates, with a gradient that passes through chance."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from diffpop._errors import InputError, check_choice
+from diffpop._parameters import Value, is_traced
+from diffpop.simulation.blocks import block_size, each_block
+from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shared_out
+from diffpop.simulation.ensemble import checked_replicates, is_transformed, run_shapes
+from diffpop.simulation.faults import first_fault
+from diffpop.simulation.frozen import Frozen
+from diffpop.simulation.gradient import Problem, Sums, gradient_sums, value_sums
+from diffpop.simulation.model import Model
+from diffpop.simulation.path import Observers, prepare
+from diffpop.simulation.runs import Run
+from diffpop.simulation.tangents import along, refuse_derivative
+
+ESTIMATORS = ("score", "relaxed")
+
+# About how many numbers reverse mode holds for each step, and for each class in each step.
+_HELD_PER_STEP, _HELD_PER_CLASS = 24, 8
+_MOST_HELD = 2**26
+_MOST_REPLICATES = 2048
+
+
+def expectation(
+    statistic: Callable[[Run], Value],
+    model: Model,
+    initial: Value,
+    steps: int,
+    replicates: int,
+    *,
+    key: Any,
+    estimator: str = "score",
+    demographic: bool = True,
+    environmental: bool = True,
+    observe: Observers | None = None,
+    devices: Devices = None,
+) -> Array:
+    """The mean of a statistic of a run, as a JAX value that `grad`, `jit` and `vmap` accept.
+
+    The gradient is that of the true expectation, estimated from the same replicates, for the
+    model's parameters, the starting counts and whatever the statistic closes over. At a rate of 0
+    or 1 it is one-sided, and at a whole quota it is that for a slightly larger one. A cut-off with
+    no derivative, such as a breeding limit, gets NaN. Second derivatives are refused.
+
+    Args:
+        statistic: A function of one `Run`, giving a number, a truth value or an array of them.
+        estimator: `"score"` runs the replicates of `simulate`, and its gradient is unbiased.
+            `"relaxed"` replaces whole-number draws and thresholds by smooth stand-ins. That biases
+            the value and the gradient, and is the way through a threshold on continuous abundance.
+
+    The other arguments are those of `simulate`. A broken replicate raises `InputError`, or gives
+    NaN under `jit` or `vmap`.
+
+    >>> import jax, diffpop as dp
+    >>> def survivors(rate):
+    ...     model = dp.Model(hunt=dp.policy.Proportional(rate))
+    ...     last = lambda run: run.total[-1]
+    ...     return dp.expectation(last, model, 10, 1, replicates=20_000, key=jax.random.key(0))
+    >>> round(float(jax.grad(survivors)(0.3)))
+    -10
+    """
+    problem = pose(
+        statistic, model, initial, steps, key, estimator, demographic, environmental, observe
+    )
+    mean = _mean(problem, replicates=checked_replicates(replicates), mesh=flat_mesh(devices))
+    return mean.reshape(problem.statistic.shape)
+
+
+def pose(
+    statistic: Callable[[Run], Value],
+    model: Model,
+    initial: Value,
+    steps: int,
+    key: Any,
+    estimator: str,
+    demographic: bool,
+    environmental: bool,
+    observe: Observers | None,
+) -> Problem:
+    """Check the arguments of `expectation`, and put them in the form that the engine takes."""
+    check_choice("estimator", estimator, ESTIMATORS)
+    relaxed = estimator == "relaxed"
+    setup = prepare(model, initial, steps, key, demographic, environmental, observe, relaxed)
+    return Problem(setup, Frozen(statistic, run_shapes(setup)))
+
+
+def sums(
+    problem: Problem, replicates: int, mesh: Mesh | None, moving: Any = None, apart: bool = False
+) -> Sums:
+    """Sums over all replicates, with gradients for the leaves at which `moving` is True.
+
+    With `apart`, the squares of each replicate's gradient are summed too.
+    """
+    setup = problem.setup
+    if moving is None:
+        work, given = value_sums, problem
+        size = block_size(setup.initial.size, (setup.steps + 1) * (2 + setup.initial.size))
+    else:
+        work, given = gradient_sums, (*eqx.partition(problem, moving), apart)
+        # The baseline is fitted block by block, so the size must be the same on every device.
+        held = (setup.steps + 1) * (_HELD_PER_STEP + _HELD_PER_CLASS * setup.initial.size)
+        most = min(_MOST_HELD // held, max(2**15 // setup.initial.size, 256), _MOST_REPLICATES)
+        size = 2 ** int(math.log2(max(most, 2)))
+    count = np.asarray(replicates, np.uint32)
+    if mesh is not None or is_transformed(problem):
+        given = given if mesh is None else on_every_device(given)
+        total = _all_blocks(work, given, count, size, mesh)
+    else:
+        given = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, given)
+
+        def one(first: int) -> Sums:
+            block = _block(work, given, np.asarray(first, np.uint32), count, size)
+            return jax.tree.map(np.asarray, block)
+
+        add = functools.partial(jax.tree.map, np.add)
+        total = functools.reduce(add, each_block(one, replicates, size))
+    if not is_traced(total) and not np.all(np.isfinite(total.value)):
+        raise InputError(first_fault(setup, replicates) or "The statistic is NaN or infinite.")
+    return total
+
+
+@eqx.filter_jit
+def _block(work: Callable[..., Sums], given: Any, first: Value, count: Value, size: int) -> Sums:
+    indices = first + jnp.arange(size, dtype=jnp.uint32)
+    return work(given, indices, indices < count)
+
+
+@eqx.filter_jit
+def _all_blocks(
+    work: Callable[..., Sums], given: Any, count: Value, size: int, mesh: Mesh | None
+) -> Sums:
+    stride = size * (1 if mesh is None else mesh.size)
+
+    def own_blocks(given_count: tuple[Any, Array], device: Array) -> Sums:
+        given, count = given_count
+
+        def add(carry: tuple[Array, Sums]) -> tuple[Array, Sums]:
+            first, total = carry
+            block = _block(work, given, first, count, size)
+            return first + stride, jax.tree.map(jnp.add, total, block)
+
+        shapes = eqx.filter_eval_shape(_block, work, given, count, count, size)
+        start = (device * size, jax.tree.map(jnp.zeros_like, shapes))
+        return lax.while_loop(lambda carry: carry[0] < count, add, start)[1]
+
+    if mesh is None:
+        return own_blocks((given, count), jnp.uint32(0))
+    return shared_out(own_blocks, (given, count), mesh, summed=True)
+
+
+@eqx.filter_custom_jvp
+def _mean(problem: Problem, *, replicates: int, mesh: Mesh | None) -> Array:
+    return jnp.asarray(sums(problem, replicates, mesh).value) / replicates
+
+
+@_mean.def_jvp
+def _(primals: Any, tangents: Any, *, replicates: int, mesh: Mesh | None) -> tuple[Array, Array]:
+    # The gradient is summed block by block on the way forward, so memory never grows with the
+    # number of replicates.
+    problem = jax.tree.map(_first_order_only, primals[0])
+    directions = jax.tree.structure(problem).flatten_up_to(tangents[0])
+    moving = jax.tree.unflatten(jax.tree.structure(problem), [d is not None for d in directions])
+    total = sums(problem, replicates, mesh, moving)
+    value = jnp.asarray(total.value) / replicates
+    broken = jnp.where(jnp.isfinite(value), 1 / replicates, jnp.nan)
+    change = jnp.zeros_like(value)
+    given = [direction for direction in directions if direction is not None]
+    for gradient, direction in zip(jax.tree.leaves(total.gradient), given, strict=True):
+        gradient, direction = jnp.reshape(gradient, (len(value), -1)), jnp.ravel(direction)
+        change += along(gradient * broken[:, None], direction)
+    return value, change
+
+
+def _first_order_only(leaf: Any) -> Any:
+    if not (eqx.is_inexact_array(leaf) and is_traced(leaf)):
+        return leaf
+    message = "expectation has first derivatives only. Take differences of its gradient."
+    return lax.stop_gradient(leaf) + refuse_derivative(message, leaf)

@@ -1,0 +1,206 @@
+"""Find the thresholds in a user's statistic, and turn them into ramps that have a slope.
+
+The statistic's traced program is replayed with each comparison giving a number from 0 to 1. A
+ramp's width is found by nudging the run and seeing how far the two sides of the comparison move
+apart, so it is right whether they are animals, ratios or logarithms.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal, jaxprs_in_params
+from jaxtyping import Array
+
+from diffpop._errors import InputError
+from diffpop.simulation.frozen import Frozen
+from diffpop.simulation.relaxed import ramp
+from diffpop.simulation.runs import Run
+
+# For continuous abundance a ramp spans this share of the value, plus a little of the start.
+_RELATIVE, _OF_START = 0.04, 0.005
+
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_STAIRS = ("floor", "ceil", "round", "sign", "argmax", "argmin")
+# Whoever wrote these gave them their derivative.
+_TRUSTED = ("custom_jvp_call", "custom_vjp_call", "sort")
+_LOGIC: dict[str, Callable[..., Array]] = {
+    "and": lambda a, b: a * b,
+    "or": lambda a, b: a + b - a * b,
+    "xor": lambda a, b: a + b - 2 * a * b,
+    "not": lambda a: 1 - a,
+    "reduce_or": lambda a, axes, **_: jnp.max(a, axes),
+    "reduce_and": lambda a, axes, **_: jnp.min(a, axes),
+    "convert_element_type": lambda a, **_: a,
+}
+
+
+def has_threshold(function: Frozen) -> bool:
+    """Whether a function compares, rounds or ranks the numbers that it is given."""
+    jaxpr = function.program.jaxpr
+    return _steps_within(jaxpr, [var for var in jaxpr.invars if _is_float(var)])
+
+
+def smoothed(statistic: Frozen, run: Run, whole_animals: bool) -> Array:
+    """The statistic of a run, with ramps for its thresholds.
+
+    With whole animals a ramp joins the two whole numbers either side of the threshold. Otherwise
+    it is centred on the threshold, unless that is zero.
+    """
+    jaxpr = statistic.program.jaxpr
+    gaps: list[Array] = []
+
+    def note(name: str, a: Array, b: Array) -> Array:
+        gaps.append(b - a)
+        return _soft(name, b - a, jnp.ones(()), jnp.zeros(()))
+
+    nudged = jax.tree.leaves(_nudged(lax.stop_gradient(run), whole_animals))
+    _replay(jaxpr, statistic.constants, nudged, [True] * len(nudged), note)
+    moved: Iterator[Array] = iter(gaps)
+
+    def compare(name: str, a: Array, b: Array) -> Array:
+        width = jnp.abs(next(moved) - (b - a))
+        if whole_animals:
+            width, centred = jnp.where((width > 1e-6) & (width < 0.99), width, 1.0), False
+        else:
+            natural = _RELATIVE * jnp.maximum(jnp.abs(a), jnp.abs(b)) + 1e-30
+            width, centred = jnp.where(width > 0.01 * natural, width, natural), (a != 0) & (b != 0)
+        return _soft(name, b - a, lax.stop_gradient(width), jnp.asarray(centred))
+
+    inputs = jax.tree.leaves(run)
+    return _replay(jaxpr, statistic.constants, inputs, [True] * len(inputs), compare)[0][0]
+
+
+def _nudged(run: Run, whole_animals: bool) -> Run:
+    def nudge(values: Array, extra: Any = 0.0) -> Array:
+        if not eqx.is_inexact_array(values):
+            return values
+        return values + (1.0 if whole_animals else _RELATIVE * values + extra)
+
+    def later(values: Array) -> Array:
+        return nudge(values, _OF_START * run.total[0]).at[0].set(values[0])
+
+    moved = (later(run.total), later(run.counts))
+    return eqx.tree_at(lambda run: (run.total, run.counts), jax.tree.map(nudge, run), moved)
+
+
+def _soft(name: str, gap: Array, width: Array, centred: Array) -> Array:
+    """How true a comparison of a with b is, from `gap`, which is b - a."""
+    if name in ("eq", "ne"):
+        apart = ramp(jnp.abs(gap) / width)
+        return apart if name == "ne" else 1 - apart
+    margin = (gap if name in ("lt", "le") else -gap) / width
+    return ramp(margin + jnp.where(centred, 0.5, 1.0 if name in ("le", "ge") else 0.0))
+
+
+def _replay(
+    jaxpr: Any, constants: Any, inputs: list[Any], varying: list[bool], compare: Callable[..., Any]
+) -> tuple[list[Any], list[bool]]:
+    """Evaluate a program in which truth values and their counts, if `varying`, are floats."""
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
+    moving = {
+        var
+        for var, varies, value in zip(jaxpr.invars, varying, inputs, strict=True)
+        if varies and eqx.is_inexact_array(value)
+    }
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, Literal) else values[var]
+
+    def moves(var: Any) -> bool:
+        return not isinstance(var, Literal) and var in moving
+
+    for equation in jaxpr.eqns:
+        given, flags = [read(v) for v in equation.invars], [moves(v) for v in equation.invars]
+        if any(flags) and equation.primitive.name in ("jit", "pjit"):
+            inner = equation.params["jaxpr"]
+            results, flags = _replay(inner.jaxpr, inner.consts, given, flags, compare)
+        else:
+            results = _apply(equation, given, flags, compare)
+            flags = [any(flags) and eqx.is_inexact_array(result) for result in results]
+        values.update(zip(equation.outvars, results, strict=True))
+        moving.update(var for var, varies in zip(equation.outvars, flags, strict=True) if varies)
+    return [read(var) for var in jaxpr.outvars], [moves(var) for var in jaxpr.outvars]
+
+
+def _apply(equation: Any, given: list[Any], flags: list[bool], compare: Callable[..., Any]) -> list:
+    name, inputs = equation.primitive.name, equation.invars
+    softened = [varies and not _is_float(var) for var, varies in zip(inputs, flags, strict=True)]
+    floats = [jnp.asarray(value, float) for value in given] if any(flags) else given
+    if any(flags) and name in _COMPARISONS and _is_step(equation):
+        return [compare(name, *floats)]
+    if any(softened):
+        if name in _LOGIC:
+            return [_LOGIC[name](*floats, **equation.params)]
+        if name == "select_n" and softened[0] and len(given) == 3:
+            truth, no, yes = floats
+            mixed = jnp.where((truth > 0) & (truth < 1), yes - no, 0.0)
+            return [jnp.where(truth >= 1, yes, no + truth * mixed)]
+        if name not in _ARITHMETIC:
+            raise InputError(_CANNOT.format(name))
+        given = [given[at] if at in _ARITHMETIC[name] else new for at, new in enumerate(floats)]
+    elif any(flags) and _steps_in(equation, flags):
+        raise InputError(_CANNOT.format(name))
+    return _bind(equation, given)
+
+
+# What may be done with softened truth values, and which operands are indices that stay whole.
+_ARITHMETIC: dict[str, range] = {
+    **dict.fromkeys(("add", "sub", "mul", "neg", "max", "min", "cumsum"), range(0)),
+    **dict.fromkeys(("reduce_sum", "reduce_max", "reduce_min", "cummax", "cummin"), range(0)),
+    **dict.fromkeys(("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose"), range(0)),
+    **dict.fromkeys(("rev", "concatenate", "stack"), range(0)),
+    "select_n": range(1),
+    "dynamic_slice": range(1, 99),
+    "gather": range(1, 2),
+}
+_CANNOT = (
+    "The relaxed estimator cannot smooth the statistic's `{}`. Write its thresholds as "
+    "comparisons, such as run.total.min() < 20, outside any loop."
+)
+
+
+def _bind(equation: Any, given: list[Any]) -> list:
+    """Apply one equation as it stands."""
+    settings = equation.primitive.get_bind_params(equation.params)
+    inner, settings = settings if isinstance(settings, tuple) else ((), settings)
+    result = equation.primitive.bind(*inner, *given, **settings)
+    return result if equation.primitive.multiple_results else [result]
+
+
+def _is_float(var: Any) -> bool:
+    return jnp.issubdtype(var.aval.dtype, jnp.floating)
+
+
+def _is_step(equation: Any) -> bool:
+    name, inputs = equation.primitive.name, equation.invars
+    if name in _COMPARISONS:
+        return inputs[0] is not inputs[1]  # x != x is only a test for NaN.
+    return name in _STAIRS or (
+        name == "convert_element_type" and not _is_float(equation.outvars[0])
+    )
+
+
+def _steps_in(equation: Any, flags: list[bool]) -> bool:
+    if equation.primitive.name in _TRUSTED:
+        return False
+    for inner in jaxprs_in_params(equation.params):
+        matched = len(inner.invars) == len(flags) and equation.primitive.name in ("jit", "pjit")
+        moving = [v for at, v in enumerate(inner.invars) if not matched or flags[at]]
+        if _steps_within(inner, [var for var in moving if _is_float(var)]):
+            return True
+    return _is_step(equation)
+
+
+def _steps_within(jaxpr: Any, varying: list[Any]) -> bool:
+    moving = set(varying)
+    for equation in jaxpr.eqns:
+        flags = [not isinstance(var, Literal) and var in moving for var in equation.invars]
+        if any(flags):
+            if _steps_in(equation, flags):
+                return True
+            moving.update(var for var in equation.outvars if _is_float(var))
+    return False

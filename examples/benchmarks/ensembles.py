@@ -1,0 +1,93 @@
+"""Ensembles against hand-written Numba and NumPy, and the cost of a gradient of risk."""
+
+from typing import Any
+
+import baselines
+import jax
+import numpy as np
+from timing import same_mean, timed
+
+import diffpop as dp
+
+KEY = jax.random.key(0)
+NDUMU = dp.Model(
+    removal=dp.policy.Quota(2), growth=dp.demography.BirthDeath(birth=0.14, death=0.08)
+)
+
+
+def life_table() -> dict[str, Any]:
+    table = np.genfromtxt(dp.datasets.path("generic_rhino_life_table"), delimiter=",", names=True)
+    return {
+        "initial": np.stack([table["initial_per_sex"]] * 2).astype(np.int64),
+        "survival": np.stack([table["female_survival"], table["male_survival"]]),
+        "weights": np.stack([table["female_weight"], table["male_weight"]]),
+        "births": table["births"].copy(),
+    }
+
+
+def generic_rhino(crowding: float) -> tuple[dp.Model, np.ndarray]:
+    table = life_table()
+    initial = table.pop("initial") * max(round(crowding / 100), 1)
+    growth = dp.demography.AgeStructured(
+        **table,
+        newborn_survival=0.8,
+        female_fraction=0.6,
+        male_maturity=2,
+        newborn_crowding=crowding,
+    )
+    return dp.Model(growth=growth), initial
+
+
+def row(workload: str, baseline: str, ours: tuple, theirs: tuple, target: float) -> dict:
+    return {
+        "workload": workload,
+        "baseline": baseline,
+        "ours_seconds": ours[2],
+        "baseline_seconds": theirs[2],
+        "first_call_seconds": ours[1],
+        "baseline_first_call_seconds": theirs[1],
+        "target": target,
+        "agrees": same_mean(ours[0], theirs[0]),
+    }
+
+
+def ndumu() -> list[dict]:
+    size = 1_000_000
+    ours = timed(lambda: dp.simulate(NDUMU, 35, steps=50, replicates=size, key=KEY).total)
+    theirs = timed(lambda: baselines.ndumu(size, 50, 2, 0.14, 0.08)[0])
+    ours, theirs = ((np.asarray(side[0])[:, -1], *side[1:]) for side in (ours, theirs))
+    return [row("Ndumu, 1,000,000 x 50", "Numba", ours, theirs, 2)]
+
+
+def rhino() -> list[dict]:
+    size, steps = 16_384, 100
+
+    def ours(crowding: float) -> tuple:
+        model, initial = generic_rhino(crowding)
+        total, *seconds = timed(lambda: dp.simulate(model, initial, steps, size, key=KEY).total)
+        return np.asarray(total)[:, -1], *seconds
+
+    def theirs(baseline: Any, crowding: float) -> tuple:
+        table = life_table() | {"initial": generic_rhino(crowding)[1]}
+        total, *seconds = timed(lambda: baseline(size, steps, **table, crowding=crowding))
+        return total[:, -1], *seconds
+
+    name = "Generic rhino, 16,384 x 100"
+    single, numba = ours(100.0), theirs(baselines.rhino, 100.0)
+    with jax.enable_x64(True):
+        double = ours(100.0)
+    return [
+        row(name, "Numba", single, numba, 2),
+        row(name, "NumPy", single, theirs(baselines.rhino_numpy, 100.0), 6),
+        row(f"{name}, float64", "Numba", double, numba, 1.2),
+        row(f"{name}, c = 10,000", "Numba", ours(1e4), theirs(baselines.rhino, 1e4), 4),
+    ]
+
+
+def run() -> list[dict]:
+    return ndumu() + rhino()
+
+
+if __name__ == "__main__":
+    for result in run():
+        print(result)
