@@ -248,23 +248,28 @@ def _checked(solve: Any, chain: Chain, *more: Array) -> Any:
             return np.asarray(result.value)
         return np.cumsum(np.asarray(result.probabilities), -1)
 
-    if np.isnan(risks(result)).any():
-        raise InputError(
-            "A kernel gave a probability outside 0 to 1, or a count that is negative or not whole, "
-            f"at some abundance from 0 to {chain.max_size}."
-        )
+    check_kernels(risks(result), chain.max_size)
     if chain.has_quadrature:
         coarse = solve(eqx.tree_at(lambda chain: chain.fine, chain, np.zeros(())), *more)
         warn_of_grid(np.abs(risks(result) - risks(coarse)).max(initial=0))
     return result
 
 
+def check_kernels(result: np.ndarray, max_size: int) -> None:
+    """Explain a NaN in a result, which valid parameters can only get from a kernel."""
+    if np.isnan(result).any():
+        raise InputError(
+            "A kernel gave a probability outside 0 to 1, or a count that is negative or not whole, "
+            f"at some abundance from 0 to {max_size}."
+        )
+
+
 def warn_of_grid(change: float) -> None:
-    """Warn if a probability depends much on the quadrature grid."""
+    """Warn if a result depends much on the quadrature grid."""
     if change > _MOST_GRID_CHANGE:
         warnings.warn(
             f"The average over the environment may be too coarse: half the points change a "
-            f"probability by {change:.2g}. Pass a larger nodes.",
+            f"result by {change:.2g}. Pass a larger nodes.",
             DiffpopWarning,
             stacklevel=4,
         )

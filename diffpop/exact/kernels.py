@@ -13,11 +13,13 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop.demography import BirthDeath
+from diffpop.demography.environment import blend
 from diffpop.exact.odds import Odds, Outcomes
 from diffpop.policy import Escapement, Proportional, Quota
 
 # Each built-in kernel, with the fields that it accounts for.
 _BUILT_IN: dict[type, tuple[Callable[..., Any], tuple[str, ...]]] = {}
+_VARYING_RATES = ("birth_sd", "death_sd", "correlation")
 
 
 def kernel_of(process: Any) -> Callable[[Array, Odds], Any]:
@@ -57,15 +59,34 @@ def _single(name: str, value: Array) -> Array:
     return jnp.reshape(value, ())
 
 
-@_kernel(BirthDeath, "birth", "death", "breeding_limit")
+@_kernel(BirthDeath, "birth", "death", "breeding_limit", "poaching", *_VARYING_RATES)
 def _birth_death(process: BirthDeath, n: Array, odds: Odds) -> Outcomes:
+    birth, death = _yearly_rates(process, odds)
+    poaching = 0.0 if process.poaching is None else _single("poaching", process.poaching)
+    stays = (1 - death) * (1 - poaching)
+    one = (1 - birth) * stays + birth * (1 - stays)
+    after = odds.descendants([(1 - birth) * (1 - stays), one, birth * stays])
+    if process.breeding_limit is not None:
+        breeding = odds.below(n, process.breeding_limit)
+        after = odds.either(breeding, after, odds.descendants([1 - stays, stays]))
+    return after if process.poaching is None else after.book(removed=n * (1 - death) * poaching)
+
+
+def _yearly_rates(process: BirthDeath, odds: Odds) -> list[Array]:
     birth, death = _single("birth", process.birth), _single("death", process.death)
-    one = (1 - birth) * (1 - death) + birth * death
-    breeding = odds.descendants([(1 - birth) * death, one, birth * (1 - death)])
-    if process.breeding_limit is None:
-        return breeding
-    barren = odds.descendants([death, 1 - death])
-    return odds.either(odds.below(n, process.breeding_limit), breeding, barren)
+    if process.birth_sd is not None or process.death_sd is not None:
+        good = odds.normal()
+        bad = -good
+        if not (
+            process.correlation is None or process.birth_sd is None or process.death_sd is None
+        ):
+            bad = blend(good, odds.normal(), _single("correlation", process.correlation))
+        if process.birth_sd is not None:
+            birth = birth + _single("birth_sd", process.birth_sd) * good
+        if process.death_sd is not None:
+            death = death + _single("death_sd", process.death_sd) * bad
+    # At a bound `clip` would halve the derivative.
+    return [jnp.where(rate < 0, 0.0, jnp.where(rate > 1, 1.0, rate)) for rate in (birth, death)]
 
 
 @_kernel(Quota, "number")

@@ -1,5 +1,36 @@
 """Risks measured on an ensemble, each with its Monte Carlo error."""
 
-from diffpop.risk.curves import Estimate, extinction
+from diffpop.risk.abundance import Yield, bands, difference, mean, minimum_abundance, removals
+from diffpop.risk.comparison import Comparison, Difference, compare
+from diffpop.risk.curves import (
+    ExtinctionTimes,
+    extinction,
+    extinction_times,
+    quasi_extinction,
+    terminal,
+)
+from diffpop.risk.estimate import Estimate
+from diffpop.risk.pseudo import PseudoExtinction, pseudo_extinction
+from diffpop.risk.summary import Summary, summarise
 
-__all__ = ["Estimate", "extinction"]
+__all__ = [
+    "Comparison",
+    "Difference",
+    "Estimate",
+    "ExtinctionTimes",
+    "PseudoExtinction",
+    "Summary",
+    "Yield",
+    "bands",
+    "compare",
+    "difference",
+    "extinction",
+    "extinction_times",
+    "mean",
+    "minimum_abundance",
+    "pseudo_extinction",
+    "quasi_extinction",
+    "removals",
+    "summarise",
+    "terminal",
+]

@@ -1,0 +1,133 @@
+"""Alternatives compared on common random numbers."""
+
+import collections
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from diffpop._errors import InputError, check_choice
+from diffpop._parameters import Value
+from diffpop.risk._tallies import Moments, reached_by
+from diffpop.risk.abundance import LEVELS
+from diffpop.risk.estimate import Estimate, paired_proportion
+from diffpop.risk.pseudo import PseudoExtinction
+from diffpop.risk.summary import Summary, Tally
+from diffpop.simulation import Model
+
+# The results that are times of a first fall. The others are amounts.
+_FALLS = ("total", "pseudo")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Difference:
+    """An alternative less the baseline, with the error of the difference between paired replicates.
+
+    Attributes:
+        extinction: In the risk by each time.
+        pseudo_extinction: The same, or None if no criterion was given.
+        minimum_abundance: In the expected minimum abundance.
+        final_abundance: In the mean at the end.
+        removals: In the mean total taken, by the name of a process in either model.
+    """
+
+    extinction: Estimate
+    pseudo_extinction: Estimate | None
+    minimum_abundance: Estimate
+    final_abundance: Estimate
+    removals: dict[str, Estimate]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Comparison:
+    """Each alternative's summary, and the difference of each other one from the baseline."""
+
+    baseline: str
+    summaries: dict[str, Summary]
+    differences: dict[str, Difference]
+
+
+def compare(
+    models: Mapping[str, Model],
+    initial: Value,
+    steps: int,
+    replicates: int,
+    *,
+    key: Any,
+    baseline: str | None = None,
+    threshold: float = 0,
+    thresholds: Value = None,
+    levels: Value = LEVELS,
+    pseudo_extinction: PseudoExtinction | None = None,
+    demographic: bool = True,
+    environmental: bool = True,
+) -> Comparison:
+    """Summarise named models that all meet the same luck, and measure how they differ.
+
+    Luck belongs to the names of processes, so give a process the same name in every model. The
+    baseline is the first unless named, and a few numbers are kept for each of its replicates. The
+    other arguments are those of `summarise`. `initial` may be a mapping, with a start for each.
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise InputError('models must be a mapping of names, as in {"quota": model, ...}.')
+    baseline = next(iter(models)) if baseline is None else baseline
+    check_choice("baseline", baseline, models)
+    starts = initial if isinstance(initial, Mapping) else dict.fromkeys(models, initial)
+    if set(starts) != set(models):
+        raise InputError(f"initial has starts for {list(starts)}, but models has {list(models)}.")
+    kept: dict[str, np.ndarray] = {}
+    summaries, differences = {}, {}
+    for name in sorted(models, key=lambda name: name != baseline):
+        tally = Tally(starts[name], threshold, thresholds, levels, pseudo_extinction)
+        pairs, first = _Pairs(), 0
+        try:
+            for block in tally.blocks(
+                models[name], steps, replicates, key, demographic, environmental
+            ):
+                results, span = tally.add(block), slice(first, first + block.replicates)
+                first = span.stop
+                if name != baseline:
+                    pairs.add(
+                        results, {kind: all_[span] for kind, all_ in kept.items()}, block.steps
+                    )
+                    continue
+                for kind, values in results.items():
+                    kept.setdefault(kind, np.empty(int(replicates), values.dtype))[span] = values
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+        summaries[name] = tally.summary()
+        if name != baseline:
+            differences[name] = pairs.difference(first)
+    return Comparison(baseline, {name: summaries[name] for name in models}, differences)
+
+
+class _Pairs:
+    def __init__(self) -> None:
+        self._amounts: dict[str, Moments] = collections.defaultdict(Moments)
+        self._falls: dict[str, Any] = collections.defaultdict(int)
+
+    def add(self, one: dict[str, np.ndarray], base: dict[str, np.ndarray], steps: int) -> None:
+        for kind in {**base, **one}:
+            if kind not in _FALLS:
+                self._amounts[kind].add(
+                    np.subtract(one.get(kind, 0), base.get(kind, 0), dtype=float)
+                )
+                continue
+            times = np.stack([one[kind], base[kind], np.minimum(one[kind], base[kind])], axis=1)
+            self._falls[kind] += reached_by(times, steps + 1)
+
+    def difference(self, replicates: int) -> Difference:
+        def risk(kind: str) -> Estimate:
+            one, base, either = self._falls[kind]
+            discordant = (2 * either - one - base) / replicates
+            return paired_proportion((one - base) / replicates, discordant, replicates)
+
+        amounts = {kind: moments.mean() for kind, moments in self._amounts.items()}
+        return Difference(
+            risk("total"),
+            risk("pseudo") if "pseudo" in self._falls else None,
+            amounts.pop("minimum"),
+            amounts.pop("final"),
+            {kind.removeprefix("removed "): amount for kind, amount in amounts.items()},
+        )

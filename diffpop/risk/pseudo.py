@@ -1,0 +1,98 @@
+"""Pseudo-extinction: too few adults for the population to count as wild."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffpop._errors import InputError
+from diffpop._parameters import NON_NEGATIVE, Value, checked, whole_number
+from diffpop.risk._paths import measure
+from diffpop.risk.curves import extinction
+from diffpop.risk.estimate import Estimate
+from diffpop.simulation import Runs
+from diffpop.simulation.tangents import no_derivative
+
+
+class PseudoExtinction(eqx.Module):
+    """The point at which a breeding population is as good as lost (Getz and others 2016).
+
+    It is reached when any of the counts given is at or below its level.
+
+    Args:
+        adult_from: The index of the first adult class, or a pair: for females, and for males.
+        females: The level for adult females. A one-sex model counts as all female.
+        males: The level for adult males.
+        adults: The level for the adults of both sexes together.
+    """
+
+    adult_from: tuple[int, int] = eqx.field(static=True)
+    females: Value
+    males: Value
+    adults: Value
+
+    def __init__(
+        self,
+        adult_from: int | tuple[int, int],
+        *,
+        females: Value = None,
+        males: Value = None,
+        adults: Value = None,
+    ) -> None:
+        pair = list(adult_from) if isinstance(adult_from, tuple | list) else [adult_from] * 2
+        if len(pair) != 2:
+            raise InputError(f"adult_from must be one class, or one for each sex, not {pair}.")
+        self.adult_from = (whole_number("adult_from", pair[0]), whole_number("adult_from", pair[1]))
+        levels = {"females": females, "males": males, "adults": adults}
+        if all(level is None for level in levels.values()):
+            raise InputError("PseudoExtinction needs a level for females, males or adults.")
+        for name, level in levels.items():
+            if np.ndim(level):
+                raise InputError(f"{name} must be one number, not {level!r}.")
+            setattr(self, name, None if level is None else checked(name, level, NON_NEGATIVE))
+
+    def reached(
+        self, counts: Float[Array, "... region sex class"], by_region: bool = False
+    ) -> Array:
+        """1 where these counts are pseudo-extinct, and otherwise 0: in all, or in each region."""
+        sexes, classes = counts.shape[-2:]
+        if sexes == 1 and self.males is not None:
+            raise InputError("Pseudo-extinction has a level for males, but the model has one sex.")
+        if max(self.adult_from[:sexes]) >= classes:
+            raise InputError(
+                f"adult_from is {max(self.adult_from)}, but the classes are 0 to {classes - 1}."
+            )
+        is_adult = np.arange(classes) >= np.array(self.adult_from[:sexes])[:, None]
+        adults = (counts * is_adult).sum(-1)
+        adults = adults if by_region else adults.sum(-2)
+        safe = jnp.ones(adults.shape[:-1])
+        counted = (adults[..., 0], adults[..., -1], adults.sum(-1))
+        for count, level in zip(counted, (self.females, self.males, self.adults), strict=True):
+            if level is not None:
+                above = (count > level) + no_derivative(count - level)
+                safe = safe * jnp.where((level >= 0) & ~jnp.isnan(count), above, jnp.nan)
+        return 1 - safe
+
+
+@measure
+def pseudo_extinction(runs: Runs, criterion: PseudoExtinction, by_region: bool = False) -> Estimate:
+    """The chance of having been pseudo-extinct at least once, by each time.
+
+    The runs need `structure=True`. The levels apply to all regions together or, with `by_region`,
+    to each on its own, which gives the shape (regions, steps + 1).
+    """
+    check_criterion(criterion)
+    if runs.counts is None:
+        raise InputError("Pseudo-extinction needs counts by class: simulate with structure=True.")
+    return extinction(runs, 0, of=lambda run: _safe(criterion, run.counts, bool(by_region)))
+
+
+def check_criterion(criterion: object) -> None:
+    if not isinstance(criterion, PseudoExtinction):
+        raise InputError(f"Expected a diffpop.risk.PseudoExtinction, not {criterion!r}.")
+
+
+_safe = jax.jit(
+    lambda rule, counts, by_region: 1 - rule.reached(counts, by_region), static_argnums=2
+)

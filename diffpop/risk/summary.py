@@ -1,0 +1,261 @@
+"""Every measure of risk at once, from an ensemble too large to keep."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from diffpop._errors import InputError
+from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked, is_traced
+from diffpop.risk._paths import check_runs
+from diffpop.risk._tallies import Histogram, Moments, first_times, reached_by
+from diffpop.risk.abundance import LEVELS, Yield
+from diffpop.risk.curves import ExtinctionTimes, times_from
+from diffpop.risk.estimate import Estimate, proportion
+from diffpop.risk.pseudo import PseudoExtinction, check_criterion
+from diffpop.simulation import Model, Runs, simulate_blocks
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Regions:
+    """Measures for each region on its own, with regions on the axis before time.
+
+    A region that empties and is settled again still counts as having gone extinct.
+    """
+
+    mean: Estimate
+    bands: Estimate
+    extinction: Estimate
+    pseudo_extinction: Estimate | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Summary:
+    """The measures of `diffpop.risk` for one model, under their names, as NumPy arrays.
+
+    Attributes:
+        threshold: The abundance for `extinction` and `extinction_times`.
+        thresholds: Those for `quasi_extinction` and `terminal`.
+        levels: The shares for `bands`.
+        resolution: `bands` are exact for whole numbers up to 2 / `resolution`, and otherwise are
+            rounded up by less than this fraction. Nothing else is rounded.
+        removals: The yield of each process that takes animals, by its name.
+        additions: The same for each that brings them in.
+        regions: None if there is only one.
+    """
+
+    replicates: int
+    steps: int
+    threshold: float
+    thresholds: np.ndarray
+    levels: np.ndarray
+    resolution: float
+    extinction: Estimate
+    extinction_times: ExtinctionTimes
+    quasi_extinction: Estimate
+    terminal: Estimate
+    minimum_abundance: Estimate
+    mean: Estimate
+    bands: Estimate
+    removals: dict[str, Yield]
+    additions: dict[str, Yield]
+    pseudo_extinction: Estimate | None
+    regions: Regions | None
+
+
+def summarise(
+    model: Model,
+    initial: Value,
+    steps: int,
+    replicates: int,
+    *,
+    key: Any,
+    threshold: float = 0,
+    thresholds: Value = None,
+    levels: Value = LEVELS,
+    pseudo_extinction: PseudoExtinction | None = None,
+    demographic: bool = True,
+    environmental: bool = True,
+) -> Summary:
+    """Simulate, and keep the risks but not the paths, so that memory does not limit `replicates`.
+
+    The replicates are those of `simulate` with the same key. A broken one raises `InputError`.
+
+    Args:
+        threshold: The abundance at or below which the population counts as extinct.
+        thresholds: Those of the quasi-extinction and terminal risks, in increasing order. By
+            default they run from 0 to the initial total.
+        levels: The quantiles for the bands.
+        pseudo_extinction: A criterion on adults, if its risk is wanted.
+    """
+    tally = Tally(initial, threshold, thresholds, levels, pseudo_extinction)
+    for block in tally.blocks(model, steps, replicates, key, demographic, environmental):
+        tally.add(block)
+    return tally.summary()
+
+
+def summary_of(runs: Runs, threshold: float = 0) -> Summary:
+    """The summary of an ensemble that has been kept."""
+    check_runs(runs)
+    if runs.valid.ndim > 1 or not np.all(runs.valid):
+        fault = "are a batch of ensembles" if runs.valid.ndim > 1 else "have broken replicates"
+        raise InputError(f"These runs {fault}, so they cannot be summarised.")
+    runs = jax.tree.map(np.asarray, runs)
+    regional = runs.counts is not None and runs.counts.shape[2] > 1
+    observed = {"regions": runs.counts.sum((3, 4))} if regional else {}
+    tally = Tally(runs.total[:, 0].max(), threshold, None, LEVELS, None)
+    tally.add(dataclasses.replace(runs, observed=observed))
+    return tally.summary()
+
+
+class Tally:
+    """Adds up blocks of replicates into a `Summary`."""
+
+    def __init__(
+        self,
+        initial: Value,
+        threshold: float,
+        thresholds: Value,
+        levels: Value,
+        criterion: PseudoExtinction | None,
+    ) -> None:
+        if is_traced((initial, threshold, thresholds, levels, criterion)):
+            raise InputError(_NOT_TRACED)
+        if np.ndim(threshold):
+            raise InputError("threshold must be one number. Give several as thresholds.")
+        if criterion is not None:
+            check_criterion(criterion)
+        self._initial = checked("initial", initial, NON_NEGATIVE)
+        self._threshold = float(checked("threshold", threshold, NON_NEGATIVE))
+        self._thresholds = _thresholds(thresholds, float(self._initial.sum()))
+        self._levels = checked("levels", levels, PROBABILITY).reshape(-1)
+        self._criterion = criterion
+        self._replicates = self._steps = 0
+        self._counts: dict[str, Any] = collections.defaultdict(int)
+        self._moments: dict[str, Moments] = collections.defaultdict(Moments)
+        self._histograms: dict[str, Histogram] = {}
+        self._yields: dict[str, dict[str, _YieldTally]] = {"removed": {}, "added": {}}
+
+    def blocks(
+        self, model: Model, steps: int, replicates: int, key: Any, *noise: bool
+    ) -> Iterator[Runs]:
+        """The blocks of an ensemble, with what the summary needs observed."""
+        if is_traced((model, key)):
+            raise InputError(_NOT_TRACED)
+        observe: dict[str, Any] = {}
+        rule, regional = self._criterion, self._initial.ndim == 3 and len(self._initial) > 1
+        if regional:
+            observe["regions"] = lambda state: state.counts.sum((1, 2))
+        if rule is not None:
+            observe["pseudo"] = lambda state: rule.reached(state.counts)
+            if regional:
+                observe["pseudo regions"] = lambda state: rule.reached(state.counts, True)
+        options: dict[str, Any] = {"demographic": noise[0], "environmental": noise[1]}
+        return simulate_blocks(
+            model, self._initial, steps, replicates, key=key, observe=observe, **options
+        )
+
+    def add(self, block: Runs) -> dict[str, np.ndarray]:
+        """Count a block in. Returns what a comparison pairs, for each of its replicates."""
+        total = np.asarray(block.total)
+        self._replicates, self._steps = self._replicates + len(total), block.steps
+        each = {"minimum": total.min(1), "final": total[:, -1].copy()}
+        thresholds = self._thresholds.astype(total.dtype)
+        for name, values in each.items():
+            self._counts[name] += reached_by(np.searchsorted(thresholds, values), len(thresholds))
+        self._moments["minimum"].add(each["minimum"])
+        each["total"] = self._add_paths("total", total)
+        for name, values in block.observed.items():
+            values = np.moveaxis(np.asarray(values), 1, -1)
+            if name == "regions":
+                self._add_paths(name, values)
+            else:
+                first = self._add_falls(name, values > 0)
+                each |= {name: first} if name == "pseudo" else {}
+        for kind, tallies in self._yields.items():
+            for name, animals in getattr(block, kind).items() if block.steps else ():
+                totals = tallies.setdefault(name, _YieldTally()).add(animals)
+                each |= {f"removed {name}": totals} if kind == "removed" else {}
+        return each
+
+    def summary(self) -> Summary:
+        def chance(name: str) -> Any:
+            if name not in self._counts:
+                return None
+            return proportion(self._counts[name] / self._replicates, self._replicates)
+
+        def paths(name: str) -> tuple[Estimate, Estimate]:
+            return self._moments[name].mean(), self._histograms[name].quantiles(self._levels)
+
+        regions = None
+        if "regions" in self._histograms:
+            regions = Regions(*paths("regions"), chance("regions"), chance("pseudo regions"))
+        mean, bands = paths("total")
+        return Summary(
+            replicates=self._replicates,
+            steps=self._steps,
+            threshold=self._threshold,
+            thresholds=self._thresholds,
+            levels=self._levels,
+            resolution=max(histogram.resolution for histogram in self._histograms.values()),
+            extinction=chance("total"),
+            extinction_times=times_from(chance("total").value, self._replicates),
+            quasi_extinction=chance("minimum"),
+            terminal=chance("final"),
+            minimum_abundance=self._moments["minimum"].mean(),
+            mean=mean,
+            bands=bands,
+            removals={name: one.result() for name, one in self._yields["removed"].items()},
+            additions={name: one.result() for name, one in self._yields["added"].items()},
+            pseudo_extinction=chance("pseudo"),
+            regions=regions,
+        )
+
+    def _add_paths(self, name: str, values: np.ndarray) -> np.ndarray:
+        if name not in self._histograms:
+            self._histograms[name] = Histogram(values.shape[1:])
+        self._histograms[name].add(values)
+        self._moments[name].add(values)
+        return self._add_falls(name, values <= self._threshold)
+
+    def _add_falls(self, name: str, fallen: np.ndarray) -> np.ndarray:
+        first = first_times(fallen)
+        self._counts[name] += reached_by(first, fallen.shape[-1])
+        return first
+
+
+_NOT_TRACED = "A summary cannot be made inside jit, vmap or grad. Use simulate, or expectation."
+
+
+class _YieldTally:
+    def __init__(self) -> None:
+        self._by_step, self._total = Moments(), Moments(fourth=True)
+        self._step_sd, self._empty = Moments(), Moments()
+
+    def add(self, animals: np.ndarray) -> np.ndarray:
+        steps = animals.shape[1]
+        wide = animals.astype(np.float64)
+        total = np.einsum("ij->i", wide)
+        self._by_step.add(wide)
+        self._total.add(total)
+        wide -= (total / steps)[:, None]
+        self._step_sd.add(np.sqrt(np.einsum("ij,ij->i", wide, wide) / steps))
+        self._empty.add(np.einsum("ij->i", (animals == 0).astype(np.int32)) / steps)
+        return total
+
+    def result(self) -> Yield:
+        spread = (self._total.sd(), self._step_sd.mean(), self._empty.mean())
+        return Yield(self._by_step.mean(), self._total.mean(), *spread)
+
+
+def _thresholds(given: Value, initial: float) -> np.ndarray:
+    if given is None:
+        spread = np.linspace(0, initial, 201)
+        return np.unique(np.floor(spread) if initial >= 10 else spread)
+    thresholds = checked("thresholds", given, NON_NEGATIVE).reshape(-1)
+    if not len(thresholds) or np.any(np.diff(thresholds) <= 0):
+        raise InputError("thresholds must be one or more numbers, in increasing order.")
+    return thresholds
