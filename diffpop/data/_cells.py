@@ -42,9 +42,7 @@ class Row(NamedTuple):
     def is_comment(self) -> bool:
         """Whether the row starts with # or //. Neither `#N/A` nor a name like `#2` counts."""
         first = next((cell for cell in self.cells if cell != ""), "")
-        return bool(re.match(r"//|#(?![A-Z/0]+[!?]$|N/A$|\d{1,3}$|$)", str(first))) or (
-            self.filled == ["#"]
-        )
+        return bool(re.match(r"//|#(?![A-Z/0]+[!?]$|N/A$|\d{1,3}$)", str(first)))
 
 
 class NoTable(InputError):

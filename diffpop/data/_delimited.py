@@ -21,6 +21,8 @@ def split_text(text: str, source: str) -> Sheet:
         raise InputError(
             f"{source} is a web page, a document or JSON, not a table. Save it as CSV or xlsx."
         )
+    if text.strip() and not re.search(r"\d", text):
+        raise InputError(f"{source} has no numbers in it.")
     check_extent(source, text.count("\n"), 1)
     # A lone quotation mark in a comment would swallow the lines after it.
     lines = [
@@ -42,9 +44,25 @@ def split_text(text: str, source: str) -> Sheet:
         records, delimiter = list(enumerate(_spaced(lines, delimiter), 1)), " "
     else:
         records = _separated(lines, delimiter, source)
+    _add_corner(records, lines, delimiter)
     check_extent(source, len(records), max((len(cells) for _, cells in records), default=0))
     rows = [Row(f"line {line}", [as_cell(cell) for cell in cells]) for line, cells in records]
     return Sheet(source, rows, delimiter=delimiter)
+
+
+def _add_corner(records: list[tuple[int, list[str]]], lines: list[str], delimiter: str) -> None:
+    """Put a blank heading over row names, for which R writes none."""
+    rows = [(line, cells) for line, cells in records if any(cells) and cells[0][:1] != "#"]
+    if len(rows) < 3 or any(map(is_number, rows[0][1])):
+        return
+    (_, header), *body = rows
+    if any(len(cells) != len(header) + 1 for _, cells in body) or not any(c[-1] for _, c in body):
+        return
+    names = [cells[0] for _, cells in body]
+    numbered = delimiter != "," and names == [str(row + 1) for row in range(len(body))]
+    quoted = all(re.match(r'"[^"]*"', lines[line - 1]) for line, _ in body)
+    if header[0] and (numbered or quoted or sorted(names) == sorted(header)):
+        header.insert(0, "")
 
 
 def _split(line: str, delimiter: str) -> list[str]:

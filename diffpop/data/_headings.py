@@ -3,7 +3,7 @@
 import functools
 import re
 
-from diffpop.data._cells import Cell, words
+from diffpop.data._cells import Cell, words, written
 
 # Each pattern matches whole words of a heading, as `words` gives them.
 _YEAR = "years?|yrs?|seasons?|annees?|jahr|jaar|anos?|anno|saison|год|年"
@@ -19,16 +19,17 @@ _POPULATION = (
     r"regions?|herds?|colony|area|sector|zone|plot|country|especes?|especies?|art|gebiet"
 )
 _OTHER = (
-    r"rain\w*|precip\w*|temp|temperature|ndvi|area|effort|observers?|hours?|days?|transects?|id|"
-    r"density|births?|born|groups?|herds|flights?|lat|latitude|lon|long|longitude|sd|dev|stdev|"
+    r"rain|rains|rainfall|precip\w*|temp|temperature|ndvi|area|effort|observers?|hours?|days?|transects?|id|"
+    r"density|births?|born|groups?|herds|flights?|lat|latitude|lon|long$|longitude|sd|dev|stdev|"
     r"deviation|var|variance|notes?|comments?|remarks?|method|source|type|code|index|row|"
-    r"unnamed|rmax|lambda|growth|change|capacity|log|ln|coverage|sample|blocks?|surveys|"
+    r"unnamed|rmax|lambda|growth|change|capacity|log|ln|coverage|sample size|blocks?|surveys|"
     r"survey (no|number)|pluie|niederschlag|lluvia"
 )
 # A heading with one of these is not a number of animals in one year.
 _DERIVED = (
     r"rates?|%|percent\w*|pct|prop|proportion|ratio|cum|cumulative|quotas?|planned|target|"
-    r"permits?|effort|cpue|causes?|per (?!year|yr|annum)\w+"
+    r"permits?|licen[cs]es?|effort|cpue|causes?|price|costs?|value of|revenue|"
+    r"per (?!year|yr|annum)\w+"
 )
 _LOSSES = {
     "poached": r"poach\w*|illegal\w*|braconn\w*|gewildert|wilderei|gestroop|furtiv\w*",
@@ -69,15 +70,18 @@ def role(cell: Cell) -> str | None:
     if text in ("month", "mon", "mois", "monat", "mes", "maand", "day", "jour", "tag", "dia"):
         return "day" if text in ("day", "jour", "tag", "dia") else "month"
     if kind := _loss(cell):
-        return "other" if has(rf"{_DERIVED}|{_DATE}|se|sd|cv|lower|upper", cell) else kind
+        return "other" if has(rf"{_DERIVED}|{_DATE}|se|sd|cv|lower|upper|area|days", cell) else kind
     if kind := _uncertainty(cell):
         return "other" if has(rf"{_OTHER}|rates?", cell) else kind
-    if not has(rf"per|rain\w*|{_PART}|since|old", cell):
-        for kind, pattern in (("date", _DATE), ("year", _YEAR)):
-            if has(pattern, cell):
-                return kind
+    for kind, pattern in (("date", _DATE), ("year", _YEAR)):
+        if _is_time(pattern, cell):
+            return kind
     if re.fullmatch("t|time( steps?)?|period|zeit|tiempo", text):
         return "time"
+    if re.fullmatch(r"(area|block|group|transect) \w\w?", text) and not has("km|ha", cell):
+        return None  # The name of a population.
+    if has(r"(area|block|transect|day) (count|estimate)s?", cell) and not has(_DERIVED, cell):
+        return "count"
     if has(rf"{_OTHER}|{_DERIVED}", cell):
         return "other"
     if has(_COUNT, cell):
@@ -85,8 +89,23 @@ def role(cell: Cell) -> str | None:
     return "part" if has(_PART, cell) else None
 
 
+def mentions_count(cell: Cell) -> bool:
+    """Whether a heading has a word for a count, whatever else it says."""
+    return has(_COUNT, cell)
+
+
+def _is_time(pattern: str, cell: Cell) -> bool:
+    """Whether a heading is one like `Count year`, and not one like `Year-end count`."""
+    if not has(pattern, cell) or has(rf"per|rain\w*|{_PART}|since|old", cell):
+        return False
+    text = words(re.sub(r"\(.*\)", "", written(cell)[:200]))
+    leads = re.search(rf"^(?:{pattern}) of |(?<! of)(?<! the)(?: |^)(?:{pattern})$", text)
+    return bool(leads) or not has(_COUNT, cell)
+
+
 def _loss(cell: Cell) -> str | None:
-    if has(r"(before|after|pre|post) \w+", cell):
+    adjusted = r"(count|estimate|population|abundance) (excl|incl|minus|less|plus|with|net)\w*"
+    if has(rf"(before|after|pre|post) \w+|{adjusted}|^(harvest|hunting) (year|season)$", cell):
         return None
     kinds = [kind for kind, pattern in _LOSSES.items() if has(pattern, cell)]
     if "poached" in kinds:

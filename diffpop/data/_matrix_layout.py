@@ -22,7 +22,7 @@ from diffpop.data._numbers import is_missing, is_number
 MAX_STAGES = 500
 
 # Rows and columns that people keep against a matrix, and that are no stage.
-_BESIDE = re.compile(r"(n 0|n|initial|abundance|counts?|lambda|λ|growth rate|stable)\b.*")
+_BESIDE = re.compile(r"n|n 0|(initial|abundance|counts?|lambda|λ|growth rate|stable)\b.*")
 
 
 @dataclasses.dataclass
@@ -119,8 +119,6 @@ def _named_blocks(sheet: Sheet, filled: list[int]) -> Iterator[Block]:
     for at, index in enumerate(filled[:-2]):
         header, below = sheet.rows[index], filled[at + 1 : at + 2 + MAX_STAGES]
         first = sheet.rows[below[0]]
-        if sheet.delimiter and len(first.cells) == len(header.cells) + 1 and header.at(0) != "":
-            header = Row(header.label, ["", *header.cells])  # R writes no corner.
         keys = [stage_key(cell) for cell in header.cells]
         for left in range(len(keys) - 2):
             if _is_entry(header.at(left)) or first.at(left) == "" or not keys[left + 1]:
@@ -223,11 +221,22 @@ def _labelled(sheet: Sheet, rows: list[int], columns: list[int], trim: bool = Fa
         sheet.delimiter == " " and len(header.cells) > len(columns) + 1
     )
     over = None if is_prose else names([header.at(column) for column in columns])
+    # Names to the right, or below, count if they are the same as those of the other side.
+    right = names([grid[row].at(columns[-1] + 1) for row in rows])
+    under = names([grid[min(rows[-1] + 1, len(grid) - 1)].at(column) for column in columns])
+    if not beside and _same_names(right, over):
+        beside = right
+    if not over and _same_names(under, beside):
+        over = under
     top = above if over and above is not None else rows[0]
     corner = written(header.at(columns[0] - 1)) if over else ""
     return Block(
         sheet, rows, columns, beside, over, corner, _title(sheet, top, [columns[0] - 1, *columns])
     )
+
+
+def _same_names(one: list[str] | None, other: list[str] | None) -> bool:
+    return bool(one and other and set(map(stage_key, one)) == set(map(stage_key, other)))
 
 
 def _title(sheet: Sheet, below: int, columns: Sequence[int]) -> str:

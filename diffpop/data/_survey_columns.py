@@ -1,13 +1,14 @@
 """Decide which column of a survey table holds what, and refuse to guess."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 
 from diffpop._errors import InputError, check_choice
 from diffpop.data._cells import is_total, option, words, written
-from diffpop.data._headings import has, names_population, role
-from diffpop.data._numbers import is_numeric
+from diffpop.data._headings import has, mentions_count, names_population, role
+from diffpop.data._numbers import is_numeric, readings
 from diffpop.data._table import Table
 from diffpop.data.surveys import LOSS_SIGNS
 
@@ -43,10 +44,13 @@ def choose_columns(
     for column in named:
         if named.count(column) > 1:
             raise table.sheet.error(f"{table.name(column)} cannot hold two things.")
-    free = {c: role(table.names[c]) for c in table.unused([*named, *measured.values()])}
+    taken = [*named, *measured.values(), *_other_tables(table, time)]
+    free = {column: role(table.names[column]) for column in table.unused(taken)}
     if "population" not in roles:
         roles["population"] = [column for column in free if _holds_names(table, column, time)]
         free = {c: kind for c, kind in free.items() if c not in roles["population"]}
+    if counts:
+        _drop_others_errors(table, free, counts[0])
     counts = counts or _counts(table, free)
     if not counts:
         raise table.sheet.lacks(
@@ -69,7 +73,7 @@ def choose_columns(
                 f"{_column_option(kind, table.names[found[0]])}.{adding}"
             )
         roles.setdefault(kind, found)
-    _check_losses(table, free, roles, settled)
+    _check_losses(table, free, roles, settled, counts)
     if bool(roles.get("lower")) != bool(roles.get("upper")):
         raise table.sheet.error("confidence limits need both a lower and an upper column.")
     return Columns(time, counts, {k: v for k, v in roles.items() if v and k != "ignore"}, measured)
@@ -91,6 +95,18 @@ def _given_roles(table: Table, given: Given) -> dict[str, list[int]]:
         if kind in UNCERTAINTY and len(roles[kind]) > 1:
             raise InputError(f"Only one column can hold {kind}.")
     return roles
+
+
+def _other_tables(table: Table, time: int) -> list[int]:
+    """The columns of tables that stand beside this one, each with other times of its own."""
+    kind = role(table.names[time])
+    keys = [c for c, name in enumerate(table.names) if kind is not None and role(name) == kind]
+    keys = [c for c in keys if c == time or (c - 1 not in keys and c + 1 not in keys)]
+    ends = itertools.pairwise([*keys, len(table.names)])
+    apart = [range(*span) for span in ends if table.cells(span[0]) != table.cells(time)]
+    return [
+        column for span in apart if table.names[span[0]] == table.names[time] for column in span
+    ]
 
 
 def _holds_names(table: Table, column: int, time: int) -> bool:
@@ -121,7 +137,18 @@ def _counts(table: Table, free: dict[int, str | None]) -> list[int]:
     ):
         return sorted(headed + unknown)
     empty = [c for c in free if words(table.names[c]) in ("count", "estimate", "abundance")]
-    return headed or empty or sorted(unknown + [c for c in numeric if free[c] == "part"])
+    rest = unknown + [column for column in numeric if free[column] == "part"]
+    # With no clear heading, one that only mentions a count is as likely as one that says nothing.
+    rivals = [c for c in numeric if free[c] == "other" and mentions_count(table.names[c])]
+    return headed or empty or sorted(rest and rest + rivals)
+
+
+def _drop_others_errors(table: Table, free: dict[int, str | None], count: int) -> None:
+    """Leave out a measure of error that stands after another column of counts than the chosen."""
+    counts = [count, *_counts(table, free | {count: role(table.names[count])})]
+    for column in [column for column in free if free[column] in UNCERTAINTY]:
+        if max((each for each in counts if each < column), default=count) != count:
+            del free[column]
 
 
 def _numbers_rows(table: Table, column: int) -> bool:
@@ -146,7 +173,11 @@ def _name_moves(free: dict[int, str | None], roles: dict[str, list[int]]) -> Non
 
 
 def _check_losses(
-    table: Table, free: dict[int, str | None], roles: dict[str, list[int]], settled: set[str]
+    table: Table,
+    free: dict[int, str | None],
+    roles: dict[str, list[int]],
+    settled: set[str],
+    counts: list[int],
 ) -> None:
     """Refuse losses of an unclear kind, since leaving them out would change the advice."""
     for column, kind in free.items():
@@ -157,6 +188,16 @@ def _check_losses(
                 f"{table.name(column)} may hold removals, mortalities, poached or introductions. "
                 f"Say which, as with {_column_option('removals', name)}, or give it the role "
                 "'ignore'."
+            )
+    animals = [readings(cell).get(".", 0) for cell in table.cells(counts[0])]
+    for kind in [kind for kind in LOSS_SIGNS if kind not in settled and roles[kind]]:
+        (column,) = roles[kind]
+        lost = [min(readings(cell).values(), default=0) for cell in table.cells(column)]
+        if 0 < max(lost) < 1 and max(animals) >= 20:
+            raise table.sheet.error(
+                f"{table.name(column)} seems to hold rates, where losses are numbers of animals. "
+                "Give it the role 'ignore', or confirm that it holds animals with "
+                f"{_column_option(kind, table.names[column])}."
             )
     for column in roles["mortalities"] if "mortalities" not in settled else ():
         if roles["poached"] and has("total|all", table.names[column]):

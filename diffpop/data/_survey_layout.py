@@ -1,5 +1,6 @@
 """Find a survey table in a sheet, with time running down it or across it."""
 
+import functools
 import itertools
 import re
 from collections.abc import Sequence
@@ -16,10 +17,11 @@ from diffpop.data._cells import (
     words,
     written,
 )
-from diffpop.data._headings import role
+from diffpop.data._headings import names_population, role
 from diffpop.data._numbers import is_missing, is_number, is_numeric
 from diffpop.data._table import Table, headings, matching, transposed
 from diffpop.data._times import is_calendar, time_readings
+from diffpop.data.surveys import LOSS_SIGNS
 
 # The headings are sought among this many rows that are not blank.
 _SEARCHED = 200
@@ -50,75 +52,76 @@ def _is_heading(row: Row) -> bool:
     return not any(is_number(cell) or time_readings(cell) for cell in row.cells)
 
 
-def _uncommented(row: Row) -> Row:
-    """Headings written as a comment, as NumPy writes them."""
-    if not row.is_comment and row.at(0) != "#":
-        return row
-    return Row(row.label, [str(row.at(0)).lstrip("#/ "), *row.cells[1:]])
-
-
 def _headed(sheet: Sheet, rows: list[Row], time: str | None) -> tuple[Table, int] | None:
     """A table under a row in which some heading names the times."""
-    for commented in (False, True):
-        for index, row in enumerate(rows[:_SEARCHED]):
-            if row.is_comment != commented or len(row.filled) < 2 or not _time_columns(row, time):
-                continue
-            if sum(map(is_calendar, row.cells)) > 1 or any(map(is_calendar, row.cells[:1])):
-                continue
-            if commented:
-                row = _uncommented(row)
-                row = Row(row.label, row.cells[row.at(0) == "" and sheet.delimiter == " " :])
-            below = [each for each in rows[index + 1 :] if not each.is_comment]
-            more = list(itertools.takewhile(_is_heading, below[:3]))
-            if any(len(m.filled) > 1 and _times_of(m, time) and not _repeats(m, row) for m in more):
-                continue
-            more = [each for each in more if len(each.filled) > 1 or each.at(0) == ""]
-            data = [each for each in below[:_SEARCHED] if not _is_heading(each)]
-            if not data:
-                continue
-            numbered = len(data[0].cells) == len(row.cells) + 1 and data[0].at(0) == "1"
-            columns = [
-                column
-                for column in _time_columns(row, time)
-                if any(time_readings(each.at(column + numbered)) for each in data)
-            ]
-            if columns:
-                body = [each for each in rows[index + 1 :] if not any(each is m for m in more)]
-                return _table(sheet, [row, *more], body, columns, numbered)
+    top = list(enumerate(rows[:_SEARCHED]))
+    # NumPy writes its headings as a comment, so comments are tried last.
+    for index, row in sorted(top, key=lambda pair: pair[1].is_comment):
+        row = _uncommented(sheet, row)
+        columns = _time_columns(row, time)
+        if not columns or len(row.filled) < 2 or sum(map(is_calendar, row.cells)) > 1:
+            continue
+        below = rows[index + 1 :]
+        continues = functools.partial(_continues, header=row, key=columns[0])
+        more = list(itertools.takewhile(continues, below[:2]))
+        body = below[len(more) :]
+        start = [each for each in body[:_SEARCHED] if not each.is_comment]
+        timed = [any(time_readings(each.at(column)) for column in columns) for each in start]
+        titles = filter(_is_heading, start[: timed.index(True)] if any(timed) else ())
+        if any(len(each.filled) > 1 and _time_columns(each, time) for each in titles):
+            continue  # The real headings are still to come.
+        columns = [c for c in columns if any(time_readings(each.at(c)) for each in start)]
+        if columns and not (start and _is_wide_heading(start[0], time)):
+            groups = [each for each in rows[:index][-1:] if _groups_losses(each, columns[0])]
+            return _table(sheet, [*groups, row, *more], body, columns)
     return None
 
 
-def _times_of(row: Row, time: str | None) -> set[str]:
-    """The short headings of time in a row, leaving out a unit such as `(years)`."""
-    cells = (written(row.at(column)) for column in _time_columns(row, time))
-    return {cell for cell in cells if not cell.startswith(("(", "["))}
+def _uncommented(sheet: Sheet, row: Row) -> Row:
+    if not row.is_comment:
+        return row
+    first = str(row.at(0)).lstrip("#/ ")
+    return Row(row.label, [first] * bool(first or sheet.delimiter != " ") + row.cells[1:])
 
 
-def _repeats(row: Row, header: Row) -> bool:
-    """Whether a row continues a heading that is merged down into it."""
-    return any(cell != "" and cell == header.at(c) for c, cell in enumerate(row.cells))
+def _continues(row: Row, header: Row, key: int) -> bool:
+    """Whether a row holds the lower half of the headings, or their units."""
+    cell = written(row.at(key))
+    is_unit = re.fullmatch(r"(?i)[(\[].*|-?|years?|yrs?|y+|ad|ce", cell)
+    is_title = len(words(header.at(key)).split()) > 3
+    fits = cell == header.at(key) or (is_unit and not is_title)
+    return bool(fits) and _is_heading(row) and not row.is_comment
+
+
+def _groups_losses(row: Row, key: int) -> bool:
+    """Whether a row above the headings has one such as `Removals` over `Males` and `Females`."""
+    named = any(role(cell) in LOSS_SIGNS and len(words(cell).split()) < 3 for cell in row.cells)
+    return named and row.at(key) == "" and _is_heading(row)
+
+
+def _is_wide_heading(row: Row, time: str | None) -> bool:
+    """Whether a row is a label and a run of years, as under a merged heading `Year`."""
+    years = [min(time_readings(cell).values()) for cell in row.cells if is_calendar(cell)]
+    steady = all(0 < late - early <= 10 for early, late in itertools.pairwise(years))
+    return time is None and len(years) > 3 and steady and not is_calendar(row.at(0))
 
 
 def _table(
-    sheet: Sheet, header: list[Row], body: list[Row], columns: list[int], numbered: bool = False
+    sheet: Sheet, header: list[Row], body: list[Row], columns: list[int]
 ) -> tuple[Table, int]:
-    keys = [column + numbered for column in columns]
-    data = [
-        row for row in body if not row.is_comment and any(time_readings(row.at(c)) for c in keys)
-    ]
+    live = [row for row in body if not row.is_comment]
+    data = [row for row in live if any(time_readings(row.at(column)) for column in columns)]
     table = Table(sheet, headings(sheet, header, data), data)
-    key = _one_time(table, keys)
+    key = _one_time(table, columns)
     table.rows = [row for row in data if time_readings(row.at(key))]
     kept = set(map(id, table.rows))
     table.others = [row for row in body if id(row) not in kept]
-    for above, row in itertools.pairwise(body):
-        if id(row) in kept or row.is_comment or not header or len(row.filled) < 2:
-            continue
-        again = list(map(words, row.filled)) == list(map(words, header[0].filled))
-        rival = _is_heading(row) and any(role(c) in ("year", "date") for c in row.cells[key:][:1])
-        later = row is not body[-1] and id(body[body.index(row) + 1]) in kept
-        if later and rival and (not again or (id(above) not in kept and not above.is_comment)):
-            raise sheet.error("a second table starts here. Put each on a sheet of its own.", row)
+    # Headings may be repeated, as on each printed page, but not changed or given a new title.
+    for above, row, below in zip(live, live[1:], live[2:], strict=False):
+        if id(below) in kept and len(row.filled) > 1 and role(row.at(key)) in ("year", "date"):
+            same = any(list(map(words, row.filled)) == list(map(words, h.filled)) for h in header)
+            if not same or id(above) not in kept:
+                raise sheet.error("a second table starts here. Put each on its own sheet.", row)
     return table, key
 
 
@@ -147,14 +150,13 @@ def _unheaded(sheet: Sheet, rows: list[Row], time: str | None) -> tuple[Table, i
             continue
         key = values[0]
         cells = [each.at(key) for each in rows[index:] if time_readings(each.at(key))]
-        header = [each for each in rows[:index][-1:] if each.filled and _is_heading(each)]
-        header = [
-            each for each in header if any(c != key and v != "" for c, v in enumerate(each.cells))
-        ]
         if len(cells) < 2 or not all(map(is_calendar, cells)):
             return None
-        if header and role(header[0].at(key)) not in (None, "other"):
-            return None
+        above = rows[:index][-1:]
+        header = [each for each in above if _is_heading(each) and any(each.cells[key + 1 :])]
+        for each in header:
+            if _time_columns(each, None) or role(each.at(key)) not in (None, "other"):
+                return None
         # Rows just above that hold numbers may be data with a mistyped year.
         start = index
         while not header and start and any(map(is_number, rows[start - 1].cells)):
@@ -209,14 +211,16 @@ def _turned(sheet: Sheet, header: Row, body: list[Row], columns: Sequence[int]) 
     measures = [
         c
         for c in labels
-        if any(role(row.at(c)) == "count" and not is_total(row.at(c)) for row in body)
+        if not names_population(header.at(c))
+        and any(role(row.at(c)) == "count" and not is_total(row.at(c)) for row in body)
     ]
 
     def name(row: Row, columns: Sequence[int]) -> str:
         return " / ".join(written(row.at(c)) for c in columns if row.at(c) != "")
 
     note = f"Times are the headings of columns {letters(columns[0])} to {letters(columns[-1])}."
-    if len(labels) < 2 or len(measures) != 1:
+    sites = any(names_population(header.at(column)) for column in labels)
+    if (len(labels) < 2 and not sites) or len(measures) > 1:
         names = [name(row, labels) or row.label for row in body]
         rows = transposed([header, *body], columns, header)
         return Table(sheet, ["time", *names], rows, notes=[note])
@@ -233,4 +237,6 @@ def _turned(sheet: Sheet, header: Row, body: list[Row], columns: Sequence[int]) 
             [header, *(parts.get(k, Row("", [])) for k in kinds)], columns, header
         )
     ]
-    return Table(sheet, ["time", *kinds, "population name"], rows, notes=[note])
+    return Table(
+        sheet, ["time", *(kind or "count" for kind in kinds), "population name"], rows, notes=[note]
+    )

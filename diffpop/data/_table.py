@@ -110,14 +110,17 @@ def matching(names: Sequence[Cell], wanted: str) -> list[int]:
 def headings(sheet: Sheet, header: Sequence[Row], rows: Sequence[Row]) -> list[str]:
     """The name of each column, from the rows of headings above `rows`, which must line up."""
     width = max(len(row.cells) for row in (*header, *rows))
-    parts = [dict.fromkeys(written(row.at(column)) for row in header) for column in range(width)]
-    names = [" ".join(part).strip() for part in parts]
+    levels = [[written(row.at(column)) for column in range(width)] for row in header]
+    # A heading over a group of columns is written only in the first of them.
+    for upper, lower in itertools.pairwise(levels):
+        for column in range(1, width):
+            if not upper[column] and lower[column] and lower[column - 1]:
+                upper[column] = upper[column - 1]
+    parts = [dict.fromkeys(level[column] for level in levels) for column in range(width)]
+    names = [" ".join(filter(None, part)) for part in parts]
     if not (header and sheet.delimiter):
         return names
     named = max(column for column, name in enumerate(names) if name) + 1
-    # R writes no heading over its row names.
-    if all(len(row.filled) and len(row.cells) == named + 1 for row in rows) and _counts_rows(rows):
-        return ["", *names[:named]]
     written_width = max(len(row.cells) for row in header)
     padded = any(len(row.cells) > written_width and not _split_number(row) for row in rows)
     for row in rows:
@@ -137,10 +140,6 @@ def transposed(rows: Sequence[Row], columns: Iterable[int], of: Row) -> list[Row
     """Some columns as rows, labelled by their letters. `of` is the row that heads them."""
     suffix = "".join(of.label.partition(" of sheet ")[1:])
     return [Row(f"column {letters(c)}{suffix}", [row.at(c) for row in rows]) for c in columns]
-
-
-def _counts_rows(rows: Sequence[Row]) -> bool:
-    return all(row.at(0) == str(number) for number, row in enumerate(rows, 1))
 
 
 def _split_number(row: Row) -> str | None:

@@ -16,6 +16,7 @@ from diffpop.data._table import Table, headings, transposed
 from diffpop.data.surveys import Floats
 
 _SEXES = {"female": "females?|f|fem|cows?", "male": "males?|m|bulls?"}
+_CHANCES = ("survival", "mortality", "survivorship")
 # What a heading says that its column holds. The first match counts.
 _QUANTITIES = {
     "other": "se|sd|cv|lower|upper|var|variance|notes?|comments?|newborn",
@@ -23,7 +24,7 @@ _QUANTITIES = {
     "survival": "survival|surv|[ps] ?x",
     "mortality": "mortality|death rate|q ?x",
     "weights": "weights?|biomass|mass",
-    "births": "births?|fecundity|fertility|offspring|[mbf] ?x",
+    "births": "births?|young|fecundity|fertility|offspring|[mbf] ?x",
     "initial": "initial|start|starting|abundance|n 0|count|numbers?",
     "class": "class(es)?|ages?|stages?|x",
     "sex": "sex",
@@ -96,7 +97,7 @@ def read_life_table(
         notes.append(f"Columns not used: {table.listing(unused)}.")
     rows = next(iter(groups.values()))
     return LifeTable(
-        tuple(written(row.at(key)) or str(number) for number, row in enumerate(rows, 1)),
+        tuple(written(row.at(key)).removesuffix(".0") or str(n) for n, row in enumerate(rows, 1)),
         arrays["survival"],
         births,
         arrays.get("weights"),
@@ -120,29 +121,40 @@ def _find(sheet: Sheet) -> Table:
     rows = [row for row in sheet.rows if row.filled and not row.is_comment]
     wide = [row for row in rows if len(row.filled) > 1][:200]
     turned = transposed(wide, range(max(len(row.cells) for row in wide)), wide[0]) if wide else []
-    for lines, text in ((rows, sheet), (turned, dataclasses.replace(sheet, delimiter=None))):
+    turned = [row for row in turned if row.filled]
+    for lines, layout in ((rows, sheet), (turned, dataclasses.replace(sheet, delimiter=None))):
         for index, header in enumerate(lines[:200]):
-            kinds = {column: _quantity(cell) for column, cell in enumerate(header.cells)}
-            rates = [c for c in kinds if kinds[c] in ("survival", "mortality", "survivorship")]
-            below = lines[index + 1 :]
-            if len(header.filled) < 2 or not any(
-                is_number(r.at(c)) for r in below[:3] for c in rates
-            ):
+            kinds = list(map(_quantity, header.cells))
+            rates = [column for column, kind in enumerate(kinds) if kind in _CHANCES]
+            if len(header.filled) < 2 or any(map(is_number, header.cells)) or not rates:
                 continue
-            if any(map(is_number, header.cells)):
+            body = lines[index + 1 :]
+            if not any(is_number(row.at(column)) for row in body[:3] for column in rates):
                 continue
-            measured = [c for c in kinds if kinds[c] not in (None, "other", "class", "sex")]
-            data, others = [], []
-            for row in below:
-                first = written(row.filled[0]) if row.filled else ""
-                has_rates = any(is_numeric(row.at(column)) for column in measured)
-                is_class = has_rates or re.fullmatch(r"\d+\+?", first)
-                remark = is_total(first) or re.match(r"(?i)(source|note)s?\b|[*†]", first)
-                (data if is_class and not remark else others).append(row)
-            return Table(
-                sheet, headings(text, [header], data), data, [r for r in others if r.filled]
-            )
+            measured = [c for c, kind in enumerate(kinds) if kind in (*_CHANCES, "births")]
+            data = _classes(body, measured)
+            if data:
+                kept = set(map(id, data))
+                others = [row for row in body if id(row) not in kept]
+                return Table(sheet, headings(layout, [header], data), data, others)
     raise sheet.lacks("there is no column of numbers headed 'survival'.")
+
+
+def _classes(body: list[Row], measured: list[int]) -> list[Row]:
+    """The rows that are classes. One with no rates is among them, so that it will be refused."""
+    firsts = [written(row.filled[0]) for row in body]
+    rows = [
+        row
+        for row, first in zip(body, firsts, strict=True)
+        if not is_total(first) and not re.match(r"(?i)(source|note)s?\b|[*†(\[]", first)
+    ]
+    rated = [
+        at
+        for at, row in enumerate(rows)
+        if any(is_numeric(row.at(column)) for column in measured)
+        or is_number(written(row.filled[0]).rstrip("+"))
+    ]
+    return rows[: rated[-1] + 1] if rated else []
 
 
 def _columns(table: Table) -> dict[tuple[str, str], int]:

@@ -194,11 +194,11 @@ def _entries(block: Block, rows: str | None, decimal: str | None) -> _Entries:
             f"is the stage entered. Choose 'from' or 'to' with {option('rows')}."
         )
     order, stages = _stages(block)
-    return _Entries(values[order].T if rows == "from" else values[order], stages)
+    return _Entries(values[:, order].T if rows == "from" else values[:, order], stages)
 
 
 def _stages(block: Block) -> tuple[list[int], list[str] | None]:
-    """The order that puts the rows in step with the columns, and the stages' names."""
+    """The order that puts the columns in step with the rows, and the stages' names."""
     beside, above = block.row_names, block.column_names
     order = list(range(len(block.rows)))
     if above and all(re.fullmatch(r"[VX]\d+|\[, ?\d+\]", name) for name in above):
@@ -206,8 +206,8 @@ def _stages(block: Block) -> tuple[list[int], list[str] | None]:
     if beside and above:
         down, across = list(map(stage_key, beside)), list(map(stage_key, above))
         if sorted(down) == sorted(across):
-            order = [down.index(key) for key in across]
-            above = [beside[row] for row in order]
+            order = [across.index(key) for key in down]
+            above = beside
         else:
             fault = f"the rows are {listed(map(repr, beside))}, "
             fault += f"but the columns {listed(map(repr, above))}"

@@ -154,7 +154,7 @@ class Surveys:
                 gaps.append(f"Years with no row count as having no losses: {_listed(spans)}.")
         return tuple(gaps)
 
-    def where(self, row: int) -> str:
+    def where(self, row: int | np.integer) -> str:
         """A row as messages name it, such as `park.csv: line 7 (time 1996)`."""
         prefix = f"{self.source}: " if self.source else ""
         return f"{prefix}{self.labels[row]} (time {self.time[row]:.10g})"

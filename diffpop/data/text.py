@@ -51,14 +51,16 @@ def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:
         text = data.decode(encoding)
     except LookupError:
         raise InputError(f"{encoding!r} is not a known encoding, as cp1252 or utf-8 is.") from None
-    except UnicodeError:
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(
-            f"{source} is not text in {encoding}. Save it as UTF-8, or name its encoding with "
-            "--encoding (encoding= in Python)."
+            f"{source}: line {line} is not text in {encoding}. Save the file as UTF-8, or name "
+            "its encoding with --encoding (encoding= in Python)."
         ) from None
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    if re.search("[\0-\x08]", text):
-        raise InputError(f"{source} is not a text file.")
+    if control := re.search("[\0-\x08]", text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(f"{source} is not a text file: line {line} has a control character.")
     return re.sub("\r\r\n|\r\n|\r", "\n", text)
 
 
@@ -74,7 +76,12 @@ def find_encoding(data: bytes) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 8:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if _decodes(data, "utf-8"):
+    # UTF-8 with a stray byte is still UTF-8, and is refused, since a code page would garble it all.
+    text = data.decode("utf-8", errors="replace")
+    stray = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) >= 3 * stray or _decodes(
+        data, "utf-8"
+    ):
         return "utf-8"
     # Statistics cannot tell Latin code pages apart from a few accents, so they are left for
     # scripts in which whole words lie outside ASCII.
