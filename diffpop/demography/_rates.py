@@ -5,12 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Schedule, Value, checked, is_traced, whole_number
-from diffpop.simulation import Chance, State
+from diffpop.simulation import State
 
 
 def known(name: str, value: Value) -> Any:
@@ -41,15 +40,15 @@ def published(state: State, name: str, source: str) -> Any:
     return state.shared[name]
 
 
-def fitted(name: str, value: Value, shape: tuple[int, ...], axes: str = "sex, class") -> Array:
+def fitted(name: str, value: Value, shape: tuple[int, ...]) -> Array:
     """`value` with three axes, each as long as in `shape` or of length 1, which is kept."""
     value = jnp.asarray(value, float)
     padded = (1,) * (3 - value.ndim) + value.shape
     if value.ndim > 3 or any(n not in (1, size) for n, size in zip(padded, shape, strict=True)):
         raise InputError(
-            f"{name} has shape {value.shape}, which does not fit {shape} (region, {axes}). Leading "
-            "axes may be left out, so one value for each region has shape (regions, 1, 1), and one "
-            "for each sex (2, 1)."
+            f"{name} has shape {value.shape}, which does not fit {shape} (region, sex, class). "
+            "Leading axes may be left out, so one value for each region has shape (regions, 1, 1), "
+            "and one for each sex (2, 1)."
         )
     return value.reshape(padded)
 
@@ -101,26 +100,6 @@ def ratio(part: Array, whole: Array) -> Array:
     return part / jnp.where(whole < jnp.finfo(whole.dtype).tiny ** 0.5, 1.0, whole)
 
 
-def share(part: Array, other: Array) -> Array:
-    """`part / (part + other)`: never above 1 through rounding, and 0 if both are 0."""
-    whole = part + other
-    return jnp.where(part > other, 1 - ratio(other, whole), ratio(part, whole))
-
-
 def clipped(value: Array, low: Value = 0.0, high: Value = jnp.inf) -> Array:
     """As `jnp.clip`, but a value on a bound keeps its whole derivative."""
     return jnp.where(value < low, low, jnp.where(value > high, high, value))
-
-
-def held(idle: Array, value: Value) -> Array:
-    """`value`, with no derivative where it is `idle`."""
-    return jnp.where(idle, lax.stop_gradient(value), value)
-
-
-def scaled(chance: Chance, rate: Array, factor: Value) -> Array:
-    """`rate * factor`, for use in a draw.
-
-    A whole-number draw says nothing about a rate of exactly 0, whose derivative may be reported as
-    NaN. That must not reach the factor, which truly has no effect there.
-    """
-    return rate * (held(rate == 0, factor) if chance.demographic else factor)

@@ -21,8 +21,6 @@ from diffpop.demography._rates import (
     known,
     litter_sizes,
     published,
-    scaled,
-    share,
 )
 from diffpop.demography.environment import PATTERN, Varying, lognormal
 from diffpop.simulation import Chance, State
@@ -110,10 +108,10 @@ class AgeStructured(Varying):
         on_young, on_rest = self._crowding(state, capacity)
         survival = state.broadcast("survival", self.survival)
         if on_rest is not None:
-            survival = scaled(chance, survival, on_rest)
+            survival = survival * on_rest
         survivors = chance.binomial(state.counts, survival)
         if on_young is not None:
-            newborn = scaled(chance, newborn, on_young)
+            newborn = newborn * on_young
             state = state.publish(crowding=on_young[:, :1].mean(2, keepdims=True))
         young = self._young(state, chance, newborn)
         if survivors.shape[2] == 1:
@@ -194,8 +192,8 @@ class AgeStructured(Varying):
     def _young(self, state: State, chance: Chance, newborn: Array) -> Array:
         """The young of each sex that reach the first class.
 
-        A birth and the calf's survival are one draw, and the sex of the survivors another, which
-        has the same distribution as drawing births, then sex, then survival.
+        A birth and the calf's survival are one draw, which has the same distribution as drawing
+        births, then sex, then survival.
         """
         regions, sexes, classes = state.counts.shape
         of_mothers = (regions, 1, classes)
@@ -203,28 +201,26 @@ class AgeStructured(Varying):
         if self.male_maturity is not None:
             males = self._mature_males(state)
             mothers = mothers * jnp.where(males < 1, males, 1.0)
-        daughters, sons = newborn[:, :1], jnp.zeros(())
+        births = fitted("births", self.births, of_mothers)
+        female = jnp.ones((1, 1, 1))
         if self.female_fraction is not None:
             female = fitted("female_fraction", self.female_fraction, of_mothers)
-            daughters = scaled(chance, female, daughters)
-            sons = scaled(chance, 1 - female, newborn[:, -1:]) if sexes == 2 else sons
-        alive = daughters + sons
-        births = fitted("births", self.births, of_mothers)
+        of_sex = female if sexes == 1 else jnp.concatenate([female, 1 - female], 1)
         if self.max_litter is None:
-            young = chance.poisson(scaled(chance, mothers, scaled(chance, births, alive)))
-        else:
-            most = fitted("max_litter", self.max_litter, of_mothers)
-            each = jnp.where(births <= most, births / jnp.maximum(most, 1.0), jnp.nan)
-            each = scaled(chance, each, alive)
-            # Rounding can lift a product of chances just past 1.
-            each = each - lax.stop_gradient(jnp.where(each > 1, each - 1, 0.0))
-            young = chance.binomial(mothers * most, each)
+            return chance.poisson((mothers * births * newborn * of_sex).sum(2, keepdims=True))
+        most = fitted("max_litter", self.max_litter, of_mothers)
+        trials = mothers * most
+        each = jnp.where(births <= most, births / jnp.maximum(most, 1.0), jnp.nan) * newborn
+        # Division may be by a rounded reciprocal, and so pass 1.
+        each = each - lax.stop_gradient(jnp.where(each > 1, each - 1, 0.0))
         if sexes == 1:
-            return young.sum(2, keepdims=True)
-        if alive.shape[2] == 1:
-            young = young.sum(2, keepdims=True)
-        females = chance.binomial(young, share(daughters, sons))
-        return jnp.concatenate([females, young - females], 1).sum(2, keepdims=True)
+            return chance.binomial(trials, each * female).sum(2, keepdims=True)
+        if newborn.shape[1] == female.shape[2] == 1:
+            young = chance.binomial(trials, each).sum(2, keepdims=True)
+            daughters = chance.binomial(young, female)
+            return jnp.concatenate([daughters, young - daughters], 1)
+        fates = jnp.swapaxes(each * of_sex, 1, 2)
+        return chance.multinomial(trials[:, 0], fates).sum(1)[..., None]
 
 
 def _times(factor: Array | None, where: np.ndarray, other: Array) -> Array:

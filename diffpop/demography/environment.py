@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import by_region, check_switches, held, known, published
+from diffpop.demography._rates import by_region, check_switches, known, published
 from diffpop.simulation import Chance, Process, State
 from diffpop.simulation.tangents import no_derivative
 
@@ -91,7 +91,7 @@ def blend(first: Array, second: Array, correlation: Array) -> Array:
 def square_root(x: Array) -> Array:
     """The root, whose infinite slope at 0 is NaN for `x` alone and spoils no other derivative."""
     root = jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
-    return root + no_derivative(held(x > 0, x))
+    return root + no_derivative(jnp.where(x > 0, 0.0, x))
 
 
 def correlated(name: str, correlation: Array, z: Array, what: str) -> Array:
@@ -110,7 +110,8 @@ def correlated(name: str, correlation: Array, z: Array, what: str) -> Array:
         pivot = left[index, index]
         free = pivot > rounding
         entries = jnp.where(free, left[index] * lax.rsqrt(jnp.where(free, pivot, 1.0)), 0.0)
-        return left - jnp.outer(entries, entries), entries + no_derivative(held(free, pivot))
+        kink = no_derivative(jnp.where(free, 0.0, pivot))
+        return left - jnp.outer(entries, entries), entries + kink
 
     left, columns = lax.scan(column, matrix, jnp.arange(size))
     columns = jnp.where(jnp.all(jnp.abs(left) <= rounding**0.5), columns, jnp.nan)

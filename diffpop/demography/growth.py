@@ -5,12 +5,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
-from diffpop._parameters import Value, is_traced, parameter
+from diffpop._parameters import Value, parameter
+from diffpop.demography._rates import by_region, clipped
+from diffpop.demography.environment import Varying
 from diffpop.growth.law import STEPS, Law, take_step
-from diffpop.simulation import Chance, Process, State
+from diffpop.simulation import Chance, State
+
+# Growth per animal is taken at this abundance when there are fewer, which avoids 0 / 0.
+_FEWEST = 1e-9
 
 
-class Growth(Process):
+class Growth(Varying):
     """Net growth by a law, such as one fitted to surveys.
 
     The law acts on each region's total. Good and bad years add normal noise to log abundance, as a
@@ -19,13 +24,16 @@ class Growth(Process):
     A net growth rate says nothing about the luck of individuals, so abundance is continuous unless
     `demographic_variance` is given. Then N' is a whole number with the mean above and, given the
     year, variance `demographic_variance` N. A variance below what whole animals allow is met to
-    within a quarter of an animal squared.
+    within a quarter of an animal squared. A net gain is booked as births and a net loss as deaths.
 
     Args:
         law: A growth law.
         step: `"flow"`, `"euler"` or `"ricker"`, as in the fit. One step is one unit of time.
-        process_sd: The standard deviation of log growth in a step. All regions share the year.
+        process_sd: The standard deviation of log growth in a step.
         demographic_variance: The variance of one animal's contribution to the next step.
+        autocorrelation: The correlation of the environment between one step and the next.
+        region_correlation: One number or a matrix. By default all regions share their environment.
+        weather: Whether the environment is that of an earlier `Weather`.
     """
 
     law: Law
@@ -40,27 +48,37 @@ class Growth(Process):
         step: str = "flow",
         process_sd: Value = 0.0,
         demographic_variance: Value = 0.0,
+        *,
+        autocorrelation: Value = None,
+        region_correlation: Value = None,
+        weather: bool = False,
     ) -> None:
         if not isinstance(law, Law):
             raise InputError(f"Growth needs a law with its values, as Logistic(r, K), not {law!r}.")
         check_choice("step", step, STEPS)
         self.law, self.step, self.process_sd = law, step, process_sd
-        is_number = isinstance(demographic_variance, int | float)
-        none = not is_traced(demographic_variance) and is_number and demographic_variance == 0
+        none = isinstance(demographic_variance, int | float) and demographic_variance == 0
         self.demographic_variance = None if none else demographic_variance
+        self.autocorrelation, self.region_correlation = autocorrelation, region_correlation
+        self.weather = weather
 
     @property
     def whole_animals(self) -> bool:
         return self.demographic_variance is not None
 
     def __call__(self, state: State, chance: Chance) -> State:
-        total = state.counts.sum((1, 2), keepdims=True)
+        state, z = self._deviates(state, chance)
+        total = clipped(state.counts.sum((1, 2), keepdims=True), _FEWEST)
         grown = take_step(self.law, total, 1.0, None, self.step, "spread")
-        grown = grown * jnp.exp(self.process_sd * chance.normal())
-        growth = state.broadcast("The law's growth", grown / jnp.where(total > 0, total, 1.0))
-        if self.demographic_variance is None or not chance.demographic:
-            return state.replace(state.counts * growth)
-        return state.replace(_descendants(chance, state.counts, growth, self.demographic_variance))
+        growth = by_region("The law's growth", grown, state) / total
+        growth = growth * jnp.exp(by_region("process_sd", self.process_sd, state) * z[0])
+        counts = state.counts * growth
+        if self.demographic_variance is not None and chance.demographic:
+            variance = state.broadcast("demographic_variance", self.demographic_variance)
+            growth = state.broadcast("The law's growth", growth)
+            counts = _descendants(chance, state.counts, growth, variance)
+        gain = clipped(counts - state.counts)
+        return state.replace(counts, births=gain, deaths=gain - (counts - state.counts))
 
 
 def _descendants(chance: Chance, n: Array, mean: Array, variance: Array) -> Array:

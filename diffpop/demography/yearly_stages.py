@@ -1,0 +1,111 @@
+"""A set of stage matrices, one of which is drawn for each step."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffpop._errors import InputError
+from diffpop._parameters import Value, parameter
+from diffpop.demography._rates import clipped, known
+from diffpop.demography.catastrophe import in_common
+from diffpop.demography.stages import Staged
+from diffpop.simulation import Chance, State
+
+
+class YearlyStages(Staged):
+    """`Stages` with one pair of matrices for each kind of year, such as each year of a study.
+
+    With environmental noise off it uses the mean matrices. If kinds of year persist, that is not
+    the mean of the simulation. The kind is published as `state.shared["year"]`, a 1 among zeros
+    with shape (region, kind).
+
+    Args:
+        U: Survival, as (kind, to, from) or (kind, region, to, from).
+        F: Young, in the same way. The next five arguments are as in `Stages`.
+        probabilities: The chance of each kind, by default equal. With `transitions` it is for the
+            first step only, and by default the chain's long-run distribution.
+        transitions: A Markov chain: the chance of the row's kind after the column's kind. By
+            default steps are independent.
+        region_correlation: From 0, for independent regions, to 1. By default all regions have the
+            same kind of year. In a chain it holds between regions that had the same kind before.
+    """
+
+    _: KW_ONLY
+    probabilities: Value = parameter(at_least=0, at_most=1, default=None)
+    transitions: Value = parameter(at_least=0, at_most=1, default=None)
+    region_correlation: Value = parameter(at_least=0, at_most=1, default=None)
+
+    def __check_init__(self) -> None:
+        for name, axis in (("probabilities", -1), ("transitions", -2)):
+            chances = known(f"YearlyStages: {name}", getattr(self, name))
+            if chances is None or chances.ndim < -axis:
+                continue
+            totals = np.ravel(chances.sum(axis))
+            for total in totals[np.abs(totals - 1) > 1e-5]:
+                what = name if axis == -1 else "each column of transitions (next, this)"
+                raise InputError(f"YearlyStages: {what} must add up to 1, not {total:g}.")
+        chain = known("YearlyStages: transitions", self.transitions)
+        square = chain is not None and chain.ndim >= 2 and chain.shape[-1] == chain.shape[-2]
+        if square and self.probabilities is None:
+            first = chain.reshape(-1, *chain.shape[-2:])[0]
+            if np.linalg.matrix_rank(np.eye(len(first)) - first + 1, tol=1e-9) < len(first):
+                raise InputError(
+                    "YearlyStages: these transitions have no single long-run distribution, so give "
+                    "the probabilities of the first step."
+                )
+
+    def initial_memory(self, state: State, chance: Chance) -> Any:
+        return None if self.transitions is None else self._independent(state, chance)
+
+    def __call__(self, state: State, chance: Chance) -> State:
+        matrices = self._matrices(state, (self._kinds(),))
+        if self.transitions is None:
+            year = self._independent(state, chance)
+        else:
+            year = state.memory
+            state = state.remember(self._next(state, chance, year))
+        U, F = ((year.T[..., None, None] * matrix).sum(0) for matrix in matrices)
+        return self._advance(state.publish(year=year), chance, U, F)
+
+    def _kinds(self) -> int:
+        if self.U.ndim < 3:
+            raise InputError(f"U needs one matrix for each kind of year, not shape {self.U.shape}.")
+        return len(self.U)
+
+    def _chances(self, name: str, axes: int) -> Array:
+        """Given chances, rescaled so that a derivative is for a change that the others absorb."""
+        chances, shape = getattr(self, name), (self._kinds(),) * axes
+        if chances.shape != shape:
+            raise InputError(f"{name} must have shape {shape}, to match U, not {chances.shape}.")
+        return chances / chances.sum(0)
+
+    def _independent(self, state: State, chance: Chance) -> Float[Array, "region kind"]:
+        kinds = self._kinds()
+        chances = jnp.full(kinds, 1 / kinds)
+        if self.probabilities is not None:
+            chances = self._chances("probabilities", 1)
+        elif self.transitions is not None:
+            system = jnp.eye(kinds) - self._chances("transitions", 2) + 1
+            chances = clipped(jnp.linalg.solve(system, jnp.ones(kinds)))
+            chances = chances / chances.sum()
+        return self._by_region(state, chance, chance.choice(chances), chances)
+
+    def _next(self, state: State, chance: Chance, year: Array) -> Float[Array, "region kind"]:
+        after = self._chances("transitions", 2).T
+        own = clipped((year[..., None] * after).sum(1), 0.0, 1.0)
+        if self.region_correlation is None:
+            return self._by_region(state, chance, chance.choice(own[0]), own)
+        # One common draw for each kind that a region may be in keeps every region's chain exact.
+        common = (year[..., None] * chance.choice(after)).sum(1)
+        return self._by_region(state, chance, common, own)
+
+    def _by_region(self, state: State, chance: Chance, common: Array, chances: Array) -> Array:
+        shape = (len(state.counts), self._kinds())
+        if self.region_correlation is None:
+            return jnp.broadcast_to(common, shape)
+        own = chance.choice(jnp.broadcast_to(chances, shape))
+        joins = in_common(chance, self.region_correlation, state)[:, 0]
+        return joins * common + (1 - joins) * own

@@ -1,0 +1,49 @@
+"""What a manager knows of the population."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from diffpop._parameters import Value, parameter, whole_number
+from diffpop.demography._rates import by_region
+from diffpop.demography.environment import lognormal
+from diffpop.simulation import Chance, Process, State
+
+
+def _interval(value: Any) -> int:
+    return whole_number("every", value, at_least=1)
+
+
+class Survey(Process):
+    """An imperfect count, on which later rules decide if they are given `surveyed=True`.
+
+    Each count is multiplied by `bias` and by its region's lognormal error, which has mean 1, and is
+    then rounded at random. Errors are independent between regions and between surveys. They are
+    environmental noise, so `environmental=False` and `project` leave them out.
+
+    The latest estimate is published as `state.shared["survey"]`, shaped as the counts, and the
+    steps since it was made as `state.shared["survey_age"]`.
+
+    Args:
+        cv: The coefficient of variation of the estimate, for each region.
+        bias: The mean estimate over the true number, by region, sex and class.
+        every: The steps from one survey to the next. The first is in step 0.
+    """
+
+    cv: Value = parameter(at_least=0, default=0.0)
+    bias: Value = parameter(above=0, default=1.0)
+    every: int = eqx.field(static=True, default=1, converter=_interval)
+
+    def initial_memory(self, state: State, chance: Chance) -> Any:
+        return None if self.every == 1 else jnp.zeros_like(state.counts)
+
+    def __call__(self, state: State, chance: Chance) -> State:
+        z = chance.normal((len(state.counts), 1, 1))
+        error = lognormal(chance, by_region("cv", self.cv, state), z)
+        estimate = chance.round(state.counts * state.broadcast("bias", self.bias) * error)
+        age = state.time % self.every
+        if self.every > 1:
+            estimate = jnp.where(age == 0, estimate, state.memory)
+            state = state.remember(estimate)
+        return state.publish(survey=estimate, survey_age=age)
