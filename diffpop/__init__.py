@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from diffpop.matrix.derivatives import elasticity, sensitivity
     from diffpop.simulation import (
         Chance,
+        Draws,
         Model,
         Process,
         Run,
@@ -69,6 +70,7 @@ _HOMES = {
     "matrix.derivatives": ("elasticity", "sensitivity"),
     "simulation": (
         "Chance",
+        "Draws",
         "Model",
         "Process",
         "Run",
@@ -86,6 +88,7 @@ _HOMES = {
 __all__ = [
     "Chance",
     "DiffpopWarning",
+    "Draws",
     "Fit",
     "InputError",
     "Limit",

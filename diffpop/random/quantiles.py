@@ -41,6 +41,10 @@ def poisson_quantile(u: Array, rate: Array) -> Array:
     return jnp.where(good, _invert(u, rate, jnp.zeros_like(rate), good, rate, rate), jnp.nan)
 
 
+# These broadcast their arguments, so the engine can hand them its arrays in any layout.
+ELEMENTWISE = {function.__name__: function for function in (binomial_quantile, poisson_quantile)}
+
+
 def normal_quantile(u: Array) -> Array:
     """The standard normal deviate whose distribution function is `u`."""
     return 2.0**0.5 * lax.erf_inv(2 * u - 1)
@@ -54,7 +58,7 @@ def _invert(u: Array, mean: Array, p: Array, good: Array, surprise: Array, *rati
     large = mean * (1 - p) >= _EXACT_BELOW
     # This is u / P(0) - 1, in a form that keeps its digits when P(0) is close to 1.
     left = jnp.maximum(u * _expm1(surprise) - (1 - u), 0.0)
-    summed = _walk(*jnp.broadcast_arrays(jnp.where(good & ~large, left, 0.0), *ratio))
+    summed = _walk(jnp.where(good & ~large, left, 0.0), *ratio)
     return lax.cond(
         _anywhere(mean * (1 - p) - _EXACT_BELOW),
         lambda: jnp.where(large, _asymptotic(u, mean, p), summed),
@@ -71,7 +75,7 @@ def _expm1(x: Array) -> Array:
 @custom_vmap
 def _anywhere(x: Array) -> Array:
     """Whether any entry is at least 0. Under `vmap` it is one answer for the whole batch."""
-    return jnp.any(x >= 0)
+    return jnp.any(x.ravel() >= 0)
 
 
 @_anywhere.def_vmap
@@ -87,7 +91,6 @@ def _walk(left: Array, odds: Array, *n: Array) -> Array:
     A lane holds what is left in units of the last probability, or, once it is used up, minus its
     count. XLA then makes one tight loop of a chunk, where more arrays would each get their own.
     """
-    shape, odds = left.shape, odds.ravel()
 
     def chunk(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         k, lanes = carry
@@ -95,25 +98,26 @@ def _walk(left: Array, odds: Array, *n: Array) -> Array:
         for ahead in range(_CHUNK):
             count = count + (left > 0)
             ratio = odds * (1 / (k + ahead + 1))
-            mass = mass * (ratio * (n[0].ravel() - (k + ahead)) if n else ratio)
+            mass = mass * (ratio * (n[0] - (k + ahead)) if n else ratio)
             left = left - mass
         # In exact arithmetic a lane always falls. One that rises holds only a crumb of rounding.
         goes_on = (left > 0) & (left < lanes * mass)
         return k + _CHUNK, jnp.where(lanes > 0, jnp.where(goes_on, left / mass, -count), lanes)
 
-    start = (jnp.zeros((), left.dtype), left.ravel())
-    lanes = lax.while_loop(lambda carry: jnp.any(carry[1] > 0), chunk, start)[1]
-    return jnp.abs(lanes).reshape(shape)
+    start = (jnp.zeros((), left.dtype), left)
+    lanes = lax.while_loop(lambda carry: jnp.any(carry[1].ravel() > 0), chunk, start)[1]
+    return jnp.abs(lanes)
 
 
 @_walk.def_vmap
 def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
     # One loop serves the whole batch, where vmap would mask each lane's every iteration.
-    whole = (
-        array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
+    shape = (size, *arrays[0].shape[batched[0] :])
+    aligned = [
+        lax.expand_dims(array, range(1, 1 + len(shape) - array.ndim)) if is_batched else array
         for array, is_batched in zip(arrays, batched, strict=True)
-    )
-    return _walk(*whole), True
+    ]
+    return _walk(jnp.broadcast_to(aligned[0], shape), *aligned[1:]), True
 
 
 def _asymptotic(u: Array, mean: Array, p: Any) -> Array:

@@ -1,6 +1,7 @@
 """The engine: models made of processes, run with or without chance."""
 
 from diffpop.simulation.chance import Chance
+from diffpop.simulation.draws import Draws
 from diffpop.simulation.ensemble import project, simulate, simulate_blocks
 from diffpop.simulation.means import expectation
 from diffpop.simulation.model import Model, Process
@@ -9,6 +10,7 @@ from diffpop.simulation.state import State
 
 __all__ = [
     "Chance",
+    "Draws",
     "Model",
     "Process",
     "Run",

@@ -2,12 +2,14 @@
 
 import collections
 import contextlib
+import functools
 import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -22,6 +24,13 @@ _PROGRESS_AFTER_SECONDS = 2.0
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+@functools.cache
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` jitted for calls outside any transformation, which alone may set XLA's options."""
+    options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else None
+    return eqx.filter_jit(function, compiler_options=options)
 
 
 def block_size(cells: int, recorded: int) -> int:

@@ -16,9 +16,10 @@ from jaxtyping import Array
 
 from diffpop._errors import DiffpopWarning, InputError
 from diffpop._parameters import Value, is_traced, whole_number
-from diffpop.simulation.blocks import block_size, each_block
+from diffpop.simulation.blocks import block_size, compiled, each_block
 from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shared_out
 from diffpop.simulation.faults import explain_fault, first_fault
+from diffpop.simulation.lanes import over_replicates
 from diffpop.simulation.memory import check_fits, empty_aligned
 from diffpop.simulation.model import Model
 from diffpop.simulation.path import Luck, Observers, Setup, follow, prepare
@@ -41,6 +42,7 @@ def project(model: Model, initial: Value, steps: int, *, observe: Observers | No
         observe: Functions of a `State` to record at each time, by name, in `observed`.
     """
     setup = prepare(model, initial, steps, np.zeros(2, np.uint32), False, False, observe)
+    setup.refuse_draws("project")
     run = _path(setup, np.zeros((), np.uint32))
     if not is_traced(run):
         _warn_of_faults(setup, np.atleast_1d(run.valid))
@@ -96,7 +98,7 @@ def simulate(
     placed = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, setup)
 
     def fill(first: int) -> None:
-        block = _block(placed, np.asarray(first, np.uint32), size, bool(structure))
+        block = compiled(_block)(placed, np.asarray(first, np.uint32), size, bool(structure))
         for whole, part in zip(jax.tree.leaves(arrays), jax.tree.leaves(block), strict=True):
             whole[first : first + size] = np.asarray(part)[: replicates - first]
 
@@ -127,7 +129,7 @@ def simulate_blocks(
     size = _layout(setup, bool(structure))[1]
 
     def work(first: int) -> Runs:
-        block = _block(setup, np.asarray(first, np.uint32), size, bool(structure))
+        block = compiled(_block)(setup, np.asarray(first, np.uint32), size, bool(structure))
         block = jax.tree.map(lambda part: np.asarray(part)[: replicates - first], block)
         for index in np.flatnonzero(~block.valid):
             raise InputError(explain_fault(setup, first + int(index)))
@@ -168,13 +170,12 @@ def _layout(setup: Setup, structure: bool) -> tuple[Runs, int]:
     """The shapes of one replicate's record, and the size of a block of them."""
     shapes = _kept(run_shapes(setup), structure)
     recorded = sum(math.prod(one.shape) for one in jax.tree.leaves(shapes))
-    return shapes, block_size(setup.initial.size, recorded)
+    return shapes, block_size(setup.cells, recorded)
 
 
-@eqx.filter_jit
 def _block(setup: Setup, first: Value, size: int, structure: bool) -> Runs:
     indices = first + jnp.arange(size, dtype=jnp.uint32)
-    return jax.vmap(lambda index: _kept(_path(setup, index), structure))(indices)
+    return over_replicates(lambda index: _kept(_path(setup, index), structure), indices)
 
 
 @eqx.filter_jit

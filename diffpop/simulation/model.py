@@ -10,6 +10,7 @@ import jax
 from diffpop._errors import InputError
 from diffpop._parameters import Parametrised
 from diffpop.simulation.chance import Chance
+from diffpop.simulation.draws import Draws, is_draws
 from diffpop.simulation.state import State
 
 
@@ -64,13 +65,13 @@ class Model:
 
     _processes: dict[str, Any]
 
-    def __init__(self, /, **processes: Process) -> None:
+    def __init__(self, /, **processes: Process | Draws) -> None:
         if not processes:
             raise InputError("A Model needs a named process, as in Model(growth=...).")
         for name, process in processes.items():
             if not name or name.startswith("_"):
                 raise InputError(f"A process's name cannot be blank or start with '_': {name!r}.")
-            if not isinstance(process, Process):
+            if not isinstance(process.values if is_draws(process) else process, Process):
                 is_law = hasattr(process, "per_capita")
                 hint = " Wrap a growth law in diffpop.demography.Growth." if is_law else ""
                 raise InputError(f"{name} must be a Process, not {process!r}.{hint}")
@@ -94,7 +95,7 @@ class Model:
     def __len__(self) -> int:
         return len(self._processes)
 
-    def __or__(self, processes: "Mapping[str, Process] | Model") -> "Model":
+    def __or__(self, processes: "Mapping[str, Process | Draws] | Model") -> "Model":
         return Model(**{**self._processes, **{name: processes[name] for name in processes}})
 
     def __dir__(self) -> list[str]:

@@ -1,6 +1,7 @@
 """One replicate of a model, from its start to its last step."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -25,6 +26,7 @@ from diffpop._parameters import (
 from diffpop.random.philox import key_words, streams
 from diffpop.random.samplers import FLOAT32_COUNTS, TOO_MANY
 from diffpop.simulation.chance import Address, Chance
+from diffpop.simulation.draws import Draws, drawn, is_draws
 from diffpop.simulation.frozen import Frozen
 from diffpop.simulation.model import Model
 from diffpop.simulation.runs import Run
@@ -40,7 +42,7 @@ class Setup(eqx.Module):
     """Everything that decides a replicate but its index. Its arrays are data; the rest compiles."""
 
     model: Model
-    initial: Array
+    initial: Any
     words: Array
     observers: dict[str, Frozen]
     steps: int = eqx.field(static=True)
@@ -52,6 +54,15 @@ class Setup(eqx.Module):
     def whole(self) -> bool:
         """Whether counts must stay whole numbers. The relaxed estimator has noise without them."""
         return self.demographic and not self.relaxed
+
+    @property
+    def cells(self) -> int:
+        """How many counts the population has: regions times sexes times classes."""
+        return math.prod(jax.tree.leaves(self.initial)[0].shape[-3:])
+
+    def refuse_draws(self, by: str) -> None:
+        if any(map(is_draws, jax.tree.leaves((self.model, self.initial), is_leaf=is_draws))):
+            raise InputError(f"{by} follows one set of parameters: choose one with Draws.at.")
 
 
 def prepare(
@@ -71,24 +82,25 @@ def prepare(
         if not isinstance(switch, bool | np.bool_):
             raise InputError(f"{name} must be True or False, not {switch!r}.")
     steps = whole_number("steps", steps)
-    counts = checked("initial", initial, NON_NEGATIVE)
-    if counts.ndim > 3 or not counts.size:
-        raise InputError(f"initial has shape {counts.shape}; its axes are (region, sex, class).")
-    counts = counts.reshape((1,) * (3 - counts.ndim) + counts.shape)
+    if is_draws(initial):
+        initial = Draws(initial.values.reshape(-1, *_on_axes(initial.at(0)).shape))
+    else:
+        initial = _on_axes(initial)
+    one_model, counts = drawn((model, initial), 0)
     for name in model:
-        for node in jax.tree.leaves(model[name], is_leaf=_is_schedule):
+        for node in jax.tree.leaves(one_model[name], is_leaf=_is_schedule):
             if _is_schedule(node) and not node.repeat and len(node.values) < steps:
                 raise InputError(
                     f"{name} has a Schedule of {len(node.values)} steps, but the run has {steps}."
                 )
-    whole = bool(demographic) and _has_whole_animals(model)
+    whole = bool(demographic) and _has_whole_animals(one_model)
     if whole and not is_traced(counts) and counts.sum() > _largest_count():
         raise InputError(f"initial has {counts.sum():.0f} animals. {TOO_MANY}")
     cells: Any = np.zeros(counts.shape, jnp.result_type(float))
     example = State(cells, cells[0, 0, 0].astype(np.int32), cells)
     return Setup(
         with_array_leaves(model),
-        counts,
+        initial,
         key_words(key),
         {name: Frozen(function, example) for name, function in (observe or {}).items()},
         steps,
@@ -96,6 +108,13 @@ def prepare(
         bool(environmental),
         relaxed,
     )
+
+
+def _on_axes(initial: Value) -> Value:
+    counts = checked("initial", initial, NON_NEGATIVE)
+    if counts.ndim > 3 or not counts.size:
+        raise InputError(f"initial has shape {counts.shape}; its axes are (region, sex, class).")
+    return counts.reshape((1,) * (3 - counts.ndim) + counts.shape)
 
 
 def _has_whole_animals(model: Model) -> bool:
@@ -122,7 +141,7 @@ class Luck:
     """Makes the `Chance` of each process for one replicate. Gradient estimators subclass it."""
 
     def __init__(self, setup: Setup, index: Array) -> None:
-        self.setup = setup
+        self.setup = drawn(setup, index)
         names = (_START, *setup.model, *(f"{name}/memory" for name in setup.model))
         self._streams = dict(zip(names, streams(setup.words, names), strict=True))
         self._index = index

@@ -102,6 +102,17 @@ def test_projection_follows_a_schedule_and_has_the_closed_form_gradient():
     assert slope == pytest.approx(3 * 95 * 1.1**2 - 5)
 
 
+def test_each_replicate_keeps_one_draw_of_everything():
+    law = dp.growth.Exponential(np.log([1.0, 2.0, 3.0]))
+    model = dp.Model(growth=dp.Draws(dp.demography.Growth(law)))
+    runs = dp.simulate(model, dp.Draws([1, 10, 100]), steps=2, replicates=4, key=KEY)
+    np.testing.assert_allclose(runs.total[:, -1], [1, 40, 900, 1], rtol=1e-5)
+    with pytest.raises(dp.InputError, match="one length"):
+        dp.simulate(model, dp.Draws([1, 10]), steps=2, replicates=4, key=KEY)
+    with pytest.raises(dp.InputError, match="one set of parameters"):
+        dp.project(model, 5, steps=2)
+
+
 def test_a_cut_off_has_no_derivative_and_spoils_no_other():
     model = dp.Model(growth=dp.demography.BirthDeath(0.2, 0.1, breeding_limit=500))
     for derivative in (jax.jacrev, jax.jacfwd):
