@@ -73,10 +73,10 @@ def raw_parts(U: Value, F: Value | None) -> tuple[Value, Value]:
             "StageMatrix.from_parts or diffpop.matrix.split."
         )
     check_same_stages({"U": stages, "F": getattr(F, "stages", None)})
-    U, F = checked_matrix("U", U, stages), checked_matrix("F", F, stages)
-    if U.shape != F.shape:
-        raise InputError(f"U has {len(U)} stages, but F has {len(F)}.")
-    return U, F
+    survival, births = checked_matrix("U", U, stages), checked_matrix("F", F, stages)
+    if survival.shape != births.shape:
+        raise InputError(f"U has {len(survival)} stages, but F has {len(births)}.")
+    return survival, births
 
 
 def as_parts(U: Value, F: Value | None) -> tuple[Array, Array]:
@@ -152,6 +152,14 @@ def as_entry(entry: Any, matrix: Value) -> tuple[int, int]:
         raise InputError(f"An entry is a pair of stages, (to, from), not {entry!r}.")
     stages = names_of(matrix)
     return stage_index(entry[0], stages), stage_index(entry[1], stages)
+
+
+def as_key(key: Any) -> Array:
+    try:
+        jax.random.key_data(key)
+    except TypeError:
+        raise InputError(f"key must come from jax.random.key(seed), not be {key!r}.") from None
+    return key
 
 
 def has_nan(result: Any) -> bool:

@@ -67,7 +67,7 @@ def _inverse(B: Array) -> Array:
 
 
 def _diagonal(B: Array) -> Array:
-    return B.reshape(-1, B.shape[-1])[:: len(B) + 1]
+    return B.reshape(len(B) ** 2, B.shape[-1])[:: len(B) + 1]
 
 
 def _class_roots(A: Array, together: Array) -> tuple[Array, Array]:
@@ -178,6 +178,6 @@ def solve_stack(stack: Array) -> Perron:
 
 @solve_stack.def_vmap
 def _merge_axes(_size: int, _batched: list[bool], stacks: Array) -> tuple[Perron, Perron]:
-    solved = solve_stack(stacks.reshape(-1, *stacks.shape[2:]))
+    solved = solve_stack(lax.collapse(stacks, 0, 2))
     parted = jax.tree.map(lambda x: x.reshape(*stacks.shape[:2], *x.shape[1:]), solved)
     return parted, jax.tree.map(lambda _: True, parted)

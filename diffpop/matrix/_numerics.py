@@ -29,12 +29,14 @@ def _no_derivative_jvp(primals: tuple[Array, Value], tangents: tuple[Array, Valu
     return no_derivative(value, where), tangents[0] * factor
 
 
+@jax.jit
 def replaced(where: Value, constant: float, value: Array) -> Array:
     """`value`, with an infinite or undefined `constant`, which has no derivative, in places."""
     flagged = no_derivative(value, where)
     return jnp.where(where, constant + (flagged - jax.lax.stop_gradient(flagged)), flagged)
 
 
+@jax.jit
 def relative_expm1(x: Array) -> Array:
     """(exp(x) - 1) / x, which is smooth through its value of 1 at 0."""
     near = abs(x) < 0.5

@@ -3,8 +3,10 @@
 The builders are differentiable, so that any result has sensitivities to the rates behind it.
 """
 
+import functools
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -91,7 +93,8 @@ def lefkovitch(
     if census == "flow":
         U = _transitions(survival, advance)
         return StageMatrix.from_parts(U, _flow(U, births, survival[0]), stages)
-    return StageMatrix.from_parts(*_pulse(survival, advance, births, census), stages)
+    U, F = _pulse(survival, advance, births, census)
+    return StageMatrix.from_parts(U, F, stages)
 
 
 def advance_probability(
@@ -254,6 +257,7 @@ def _vector(name: str, value: Value, domain: Domain, size: int | None = None) ->
     return vector
 
 
+@jax.jit
 def _transitions(survival: Array, advance: Array) -> Array:
     staying = survival * (1 - jnp.append(advance, 0))
     return jnp.diag(staying) + jnp.diag(survival[:-1] * advance, -1)
@@ -263,11 +267,13 @@ def _first_row(row: Array) -> Array:
     return jnp.pad(row[None], ((0, len(row) - 1), (0, 0)))
 
 
+@functools.partial(jax.jit, static_argnames="census")
 def _pulse(survival: Array, advance: Array, births: Array, census: str) -> tuple[Array, Array]:
     """A step is breeding and survival, in one order or the other."""
     U, breeding = _transitions(survival, advance), _first_row(births)
     return U, dot(U, breeding) if census == "before" else dot(breeding, U)
 
 
+@jax.jit
 def _flow(U: Array, births: Array, newborn_survival: Array) -> Array:
     return _first_row(jnp.sqrt(newborn_survival) * (births + dot(births, U)) / 2)

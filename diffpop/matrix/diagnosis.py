@@ -75,23 +75,21 @@ def diagnose(A: Value, F: Value | None = None) -> Diagnosis:
     >>> diagnose([[0, 0, 2], [0.3, 0, 0], [0, 0.6, 0]]).period
     3
     """
-    from scipy.sparse.csgraph import connected_components, shortest_path
-
     if is_traced((A, F)):
         raise InputError("diagnose gives words, so it cannot be used under a JAX transformation.")
     U, F = raw_parts(A, F) if F is not None or is_split(A) else (None, None)
     matrix = checked_matrix("A", A) if U is None else U + F
     stages = names_of(A)
 
-    def named(mask: np.ndarray) -> tuple[str, ...]:
+    def named(mask: Value) -> tuple[str, ...]:
         return tuple(stages[position] for position in np.flatnonzero(mask))
 
-    # In SciPy's graphs the row is the source. `distance[i, j]` is from j to i, as in the matrix.
-    distance = shortest_path(matrix.T > 0, unweighted=True).T
+    distance = _distances(matrix)
     reach = np.isfinite(distance)
-    count, label = connected_components(matrix > 0, connection="strong")
+    classes = np.unique(reach & reach.T, axis=0)
+    count = len(classes)
     found = []
-    for members in (label == number for number in range(count)):
+    for members in classes:
         block = np.ix_(members, members)
         root = float(np.linalg.eigvals(matrix[block]).real.max())
         breeds = members.sum() > 1 or count == 1 if F is None else F[block].any()
@@ -109,7 +107,7 @@ def diagnose(A: Value, F: Value | None = None) -> Diagnosis:
     too_high = immortal = None
     if U is not None:
         too_high = named(U.sum(0) > 1 + SURVIVAL_SLACK)
-        lives_to = np.isfinite(shortest_path(U.T > 0, unweighted=True)).T
+        lives_to = np.isfinite(_distances(U))
         immortal = named(~lives_to[U.sum(0) < 1 - _SAME].any(0))
     irreducible = count == 1 and fastest.growth_rate > 0
     facts = Diagnosis(
@@ -128,6 +126,14 @@ def diagnose(A: Value, F: Value | None = None) -> Diagnosis:
     return dataclasses.replace(
         facts, summary=_summary(facts), warnings=tuple(_warnings(facts)), notes=tuple(_notes(facts))
     )
+
+
+def _distances(matrix: np.ndarray) -> np.ndarray:
+    """The fewest steps from stage `j` to stage `i`, at `[i, j]`; infinite if there is no way."""
+    from scipy.sparse import csgraph, csr_array
+
+    # SciPy takes the row as the source. Reversing every arrow and every question cancels out.
+    return csgraph.shortest_path(csr_array(matrix > 0), method="D", unweighted=True)
 
 
 def _listed(stages: Iterable[str]) -> str:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import PROBABILITY, Value, whole_number
-from diffpop.matrix._inputs import as_numbers, as_stack, explained, require, spoiled_unless
+from diffpop.matrix._inputs import as_key, as_numbers, as_stack, explained, require, spoiled_unless
 from diffpop.matrix._numerics import dot, no_derivative
 from diffpop.matrix._perron import REPEATED, perron
 
@@ -76,7 +76,7 @@ def stochastic_growth_rate(
         stack,
         chances,
         chain,
-        key,
+        as_key(key),
         steps=whole_number("steps", steps, at_least=1),
         replicates=whole_number("replicates", replicates, at_least=2),
         burn_in=whole_number("burn_in", burn_in),

@@ -214,5 +214,5 @@ def _decompose(
 
     outcomes = jax.lax.map(outcome, masks, batch_size=max(1, _MATRICES_AT_ONCE // len(cases)))
     outcomes = spoiled_unless(jnp.isfinite(cases).all(), outcomes)
-    values, _ = jax.lax.scan(subtract, outcomes[:-1], without)
+    values, _ = jax.lax.scan(subtract, outcomes[:-1], jnp.asarray(without))
     return Effects(values[1:], outcomes[-1] - outcomes[0], tuple(terms[1:]), stages)

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from diffpop._errors import DiffpopWarning, InputError, check_choice
 from diffpop._parameters import Domain, Value, checked, whole_number
 from diffpop.data.stage_matrix import StageMatrix, stage_index, stage_names
+from diffpop.matrix._inputs import as_key
 from diffpop.matrix.asymptotic import growth_rate
 
 
@@ -111,7 +112,7 @@ class Fates:
         """
         replicates = whole_number("replicates", replicates, at_least=2)
         level = float(checked("level", level, Domain(0, 1, open=True)))
-        generator = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), np.uint32)))
+        generator = np.random.default_rng(np.asarray(jax.random.bits(as_key(key), (4,), np.uint32)))
         U, F = self._parts(
             [
                 generator.multinomial(int(times.sum()), times / times.sum(), replicates)

@@ -111,7 +111,7 @@ def _by_age(U: Array, F: Array, cohort: Array, steps: int) -> tuple[Array, Array
         unit = jnp.where(total == 0, 1, total)
         births = no_derivative(dot(F, alive).sum() / unit, total == 0)
         unit = jax.lax.stop_gradient(unit)
-        return (scale * unit, dot(U, alive) / unit), (scale * total, births)
+        return (scale * unit, dot(U, alive / unit)), (scale * total, births)
 
     return jax.lax.scan(age, (1 + 0 * U.sum(), cohort), length=steps + 1)[1]
 

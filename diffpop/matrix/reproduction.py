@@ -115,19 +115,18 @@ def demographic_variance(
     check_choice("births", births, ("single", "poisson"))
     advice = "For litters, give U and F apart and use births='poisson'."
     if kind == "independent" and births == "single":
-        whole = as_matrix(A) if F is None else jnp.add(*as_parts(A, F))
-        U, F = whole, jnp.zeros_like(whole)
-        if not is_traced(whole):
-            for row, column in np.argwhere(whole > 1):
+        coins = as_matrix(A) if F is None else jnp.add(*as_parts(A, F))
+        if not is_traced(coins):
+            for row, column in np.argwhere(coins > 1):
                 raise InputError(f"A[{row}, {column}] is above 1, so it is not a chance. {advice}")
-        U = spoiled_unless((whole <= 1).all(), U)
+        fates, young = spoiled_unless((coins <= 1).all(), coins), jnp.zeros_like(coins)
     else:
-        U, F = as_parts(A, F)
+        fates, young = as_parts(A, F)
         if births == "single":
-            single = F.sum(0) <= 1 + SURVIVAL_SLACK
-            F = require(single, F, f"A column of F adds up to more than one offspring. {advice}")
-    root, w, v, _ = perron(U + F)
-    exclusive = dot(v, U) ** 2 if kind == "multinomial" else dot(v**2, U**2)
+            message = f"A column of F adds up to more than one offspring. {advice}"
+            young = require(young.sum(0) <= 1 + SURVIVAL_SLACK, young, message)
+    root, w, v, _ = perron(fates + young)
+    squared_means = dot(v, fates) ** 2 if kind == "multinomial" else dot(v**2, fates**2)
     if births == "single":
-        exclusive += dot(v, F) ** 2
-    return explained(dot(dot(v**2, U + F) - exclusive, w) / root**2, REPEATED)
+        squared_means += dot(v, young) ** 2
+    return explained(dot(dot(v**2, fates + young) - squared_means, w) / root**2, REPEATED)

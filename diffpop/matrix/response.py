@@ -99,27 +99,38 @@ def rate_for_target(
     def excess(rate: Array) -> Array:
         return perron(as_matrix(build(rate))).root - target
 
-    def bisect(excess: Callable[[Array], Array], ends: Array) -> Array:
-        rising = excess(ends[1]) > excess(ends[0])
-
-        def halve(_: Array, ends: Array) -> Array:
-            beyond = (excess(ends.mean()) > 0) == rising
-            return ends.at[beyond.astype(int)].set(ends.mean())
-
-        return jax.lax.fori_loop(0, _BISECTIONS, halve, ends).mean()
-
     at_ends = excess(ends[0]), excess(ends[1])
-    rate = jax.lax.custom_root(
-        excess,
-        ends[0],
-        lambda excess, _: bisect(excess, jax.lax.stop_gradient(ends)),
-        lambda slope, y: y / slope(jnp.ones_like(y)),
-    )
-    reached = (at_ends[0] * at_ends[1] <= 0) & _on_target(excess(rate) + target, target)
+    enclosed = at_ends[0] * at_ends[1] <= 0
+    if is_traced(enclosed):
+        rising = at_ends[1] > at_ends[0]
+        rate = jax.lax.custom_root(excess, ends[0], lambda f, _: _bisect(f, ends, rising), _divide)
+    elif enclosed:
+        # Known numbers need no loop to be compiled.
+        from scipy.optimize import brentq
+
+        found = brentq(
+            lambda x: float(excess(jnp.asarray(x))), *ends.tolist(), xtol=1e-30, disp=False
+        )
+        rate = jnp.asarray(found)
+    else:
+        rate = ends[0]
+    reached = enclosed & _on_target(excess(rate) + target, target)
     return explained(
         spoiled_unless(reached, rate),
         "The growth rates at the ends of `between` do not enclose the target, so this is NaN.",
     )
+
+
+def _bisect(f: Callable[[Array], Array], ends: Array, rising: Array) -> Array:
+    def halve(_: Array, ends: Array) -> Array:
+        beyond = (f(ends.mean()) > 0) == rising
+        return ends.at[beyond.astype(int)].set(ends.mean())
+
+    return jax.lax.fori_loop(0, _BISECTIONS, halve, jax.lax.stop_gradient(ends)).mean()
+
+
+def _divide(slope: Callable[[Array], Array], y: Array) -> Array:
+    return y / slope(jnp.ones_like(y))
 
 
 def _as_target(target: Value) -> Array:
