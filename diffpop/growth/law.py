@@ -105,7 +105,7 @@ class Law(Parametrised):
 
     def _flow(self, n: Array, dt: Value, loss: Value | None) -> Array:
         """The flow, with `loss` spread evenly through it."""
-        if not _has_closed_form(self):
+        if not has_closed_form(type(self)):
             return integrate(self.per_capita, n, dt, 0.0 if loss is None else loss, self.substeps)
 
         def exact(n: Array, dt: Value) -> Array:
@@ -148,9 +148,9 @@ def _some(n: Array) -> Array:
     return jnp.where(n < NEXT_TO_NONE, NEXT_TO_NONE, n)
 
 
-def _has_closed_form(law: Law) -> bool:
+def has_closed_form(law: type[Law]) -> bool:
     """Whether `log_growth` belongs to the `per_capita` in use, and not to one that it replaced."""
-    for ancestor in type(law).__mro__:
+    for ancestor in law.__mro__:
         if "log_growth" in vars(ancestor) or "per_capita" in vars(ancestor):
             return ancestor is not Law and "log_growth" in vars(ancestor)
     return False
@@ -172,7 +172,7 @@ def _checked_step(
     law: Law, n: Array, dt: Array, loss: Array | None, step: str, losses: str, pieces: int
 ) -> Array:
     spread = loss is not None and losses == "spread"
-    if pieces == 1 or (_has_closed_form(law) and not spread):
+    if pieces == 1 or (has_closed_form(type(law)) and not spread):
         after = take_step(law, n, dt, loss, step, losses)
     else:
         first, steady, last = (
@@ -197,6 +197,6 @@ def _checked_peak(law: Law, ricker: bool) -> tuple[Array, Array]:
     def increase(n: Array) -> Array:
         return n * (jnp.expm1(law.per_capita(n)) if ricker else law.per_capita(n))
 
-    known = law._fastest() if _has_closed_form(law) and not ricker else None
+    known = law._fastest() if has_closed_form(type(law)) and not ricker else None
     level, height = peak(increase) if known is None else (known, increase(known))
     return _or_nan(law, level + jnp.zeros_like(height)), _or_nan(law, height)

@@ -89,9 +89,8 @@ class ThetaLogistic(Law):
         return -self.r * jnp.where(n == 0, -1.0, jnp.expm1(power))
 
     def log_growth(self, n: Value, dt: Value) -> Array:
-        growth = self.r * dt
-        crowding = _log_crowding(self.theta * _log_ratio(n, self.K), self.theta * growth)
-        return growth - crowding / self.theta
+        power = self.theta * _log_ratio(n, self.K)
+        return -_log_slowing(power, self.theta * self.r * dt) / self.theta
 
     def _fastest(self) -> Value:
         return self.K * jnp.exp(-jnp.log1p(self.theta) / self.theta)
@@ -135,8 +134,8 @@ class BevertonHolt(Law):
     theta: Value = parameter(above=0, default=1.0)
 
     def per_capita(self, n: Value) -> Array:
-        crowding = _log_crowding(self.theta * _log_ratio(n, self.K), self.r)
-        return self.r - jnp.where(n == 0, 0.0, crowding)
+        slowing = _log_slowing(self.theta * _log_ratio(n, self.K), self.r)
+        return jnp.where(n == 0, self.r, -slowing)
 
 
 class Ramp(Law):
@@ -205,11 +204,13 @@ def _logistic_growth(growth: Value, fullness: Value) -> Array:
     return -jnp.log(jnp.exp(-growth) - fullness * jnp.expm1(-growth))
 
 
-def _log_crowding(power: Array, growth: Value) -> Array:
-    """log(1 + exp(power) (exp(growth) - 1)), with no overflow and smooth at no growth."""
-    excess = jax.lax.stop_gradient(jnp.maximum(power + growth - 30, 0.0) * (growth > 0))
-    scaled = jnp.exp(jnp.minimum(power + growth - excess, 40.0))
-    return excess + jnp.log1p(jnp.expm1(-excess) - scaled * jnp.expm1(-growth))
+def _log_slowing(power: Array, growth: Value) -> Array:
+    """log(exp(-growth) + exp(power) (1 - exp(-growth))), accurate at any size of either."""
+    shift = jnp.where(growth > 0, jnp.maximum(-growth, power - 30), 0.0)
+    shift = jax.lax.stop_gradient(jnp.where(jnp.abs(power) < 0.5, 0.0, shift))
+    weight = -jnp.expm1(-growth)
+    rest = weight * jnp.expm1(jnp.minimum(power - shift, 40.0))
+    return shift + jnp.log1p((jnp.expm1(-growth - shift) + weight) + rest)
 
 
 def _below_capacity(law: Ramp | Allee) -> Array:

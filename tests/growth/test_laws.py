@@ -119,6 +119,13 @@ def test_an_abrupt_law_returns_to_capacity_from_far_above():
     assert ThetaLogistic(0.1, 400, 190).advance(1e6) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("step", ["flow", "ricker"])
+def test_a_tiny_theta_gives_the_gompertz_law_even_in_float32(step):
+    rate = 0.3 if step == "ricker" else -np.expm1(-0.3)
+    after = ThetaLogistic(3e5, 400, 1e-6).advance(STARTS, step=step)
+    np.testing.assert_allclose(after, STARTS * (400 / STARTS) ** rate, rtol=1e-5)
+
+
 def test_no_growth_is_a_smooth_point(x64):
     def after(r):
         return Exponential(r).advance(100.0, loss=10.0)

@@ -1,0 +1,49 @@
+"""Compiling small kernels quickly. One fit spends far longer compiling than running."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from diffpop.inference.form import Form
+
+BLOCK = 32
+
+
+@functools.cache
+def compiled(function: Callable, effort: int | None, *static: str) -> Callable:
+    """`function` jitted. On a CPU an `effort` of 0 or 1 trades speed of running for compiling."""
+    wanted = {"xla_backend_optimization_level": effort, "xla_cpu_use_fusion_emitters": False}
+    hurried = effort is not None and jax.default_backend() == "cpu"
+    options = {name: value for name, value in wanted.items() if hurried and _known(name, value)}
+    return jax.jit(function, static_argnames=static, compiler_options=options or None)
+
+
+def effort_for(form: Form) -> int:
+    """A likelihood with an inner solver runs long enough to repay some optimisation."""
+    return int(form.solved_numerically or (form.noise == "both" and not form.linear))
+
+
+def in_blocks(function: Callable, vectors: np.ndarray, *shared: Any, form: Form) -> Any:
+    """`function(vector, *shared, form)` for each row, in float64, with one compilation."""
+    padded = np.resize(vectors, (-(-len(vectors) // BLOCK), BLOCK, vectors.shape[1]))
+    kernel = compiled(_each, 0, "function", "form")
+    with jax.enable_x64(True):
+        blocks = [kernel(block, shared, function=function, form=form) for block in padded]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(vectors)], *blocks)
+
+
+def _each(vectors: Any, shared: tuple, function: Callable, form: Form) -> Any:
+    return jax.vmap(lambda vector: function(vector, *shared, form))(vectors)
+
+
+@functools.cache
+def _known(name: str, value: Any) -> bool:
+    """Whether this version of XLA has the option."""
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except (RuntimeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,102 @@
+"""Ranking fits of the same observations by AICc."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from diffpop._errors import InputError
+from diffpop.inference.result import Fit
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Fits from best to worst. Every attribute is in that order.
+
+    Attributes:
+        delta: Each fit's AICc less the lowest.
+        weights: Akaike weights, which add up to 1. A fit that did not converge, or has too few
+            surveys for an AICc, gets none.
+    """
+
+    names: tuple[str, ...]
+    fits: tuple[Fit, ...]
+    aicc: np.ndarray
+    delta: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[0]
+
+    def table(self) -> Any:
+        """The ranking as a pandas data frame."""
+        import pandas as pd
+
+        columns = {
+            "parameters": [fit.n_parameters for fit in self.fits],
+            "loglik": [fit.loglik for fit in self.fits],
+            "aicc": self.aicc,
+            "delta": self.delta,
+            "weight": self.weights,
+            "converged": [fit.converged for fit in self.fits],
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.names, name="model"))
+
+    def __repr__(self) -> str:
+        return self.table().to_string(float_format="{:.3f}".format)
+
+
+def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> Comparison:
+    """Rank fits by AICc and give their Akaike weights. Pass the fits, a list, or a dict by name.
+
+    Only fits of the same observations can be ranked. A whole trajectory explains every survey,
+    while the other fits take the first as given, so the two kinds are refused together. The
+    natural and the log scale can be compared.
+    """
+    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits
+    members = []
+    for member in given.values() if isinstance(given, Mapping) else given:
+        if not isinstance(member, Fit):
+            raise InputError(f"compare takes the results of dp.fit, not {type(member).__name__}.")
+        members.append(member)
+    names = [str(name) for name in given] if isinstance(given, Mapping) else _names(members)
+    ranked = [pair for pair in zip(names, members, strict=True) if pair[1].converged]
+    for name, member in ranked[1:]:
+        if reason := _difference(ranked[0][1], member):
+            raise InputError(f"{ranked[0][0]!r} and {name!r} cannot be ranked: {reason}.")
+    aicc = np.array([member.aicc if member.converged else np.inf for member in members])
+    if not np.isfinite(aicc).any():
+        raise InputError("There is nothing to rank: no fit has converged with a finite AICc.")
+    order = np.argsort(aicc, kind="stable")
+    delta = aicc[order] - aicc.min()
+    support = np.exp(-delta / 2)
+    return Comparison(
+        tuple(names[i] for i in order),
+        tuple(members[i] for i in order),
+        aicc[order],
+        delta,
+        support / support.sum(),
+    )
+
+
+def _difference(one: Fit, other: Fit) -> str | None:
+    counts = [fit.surveys.count[fit.surveys.made] for fit in (one, other)]
+    if not (np.array_equal(one.time, other.time) and np.array_equal(counts[0], counts[1])):
+        return "they were fitted to different observations"
+    if one.n_observations != other.n_observations:
+        return "they use different observations, since only one explains the first survey"
+    if (one.options.survey_error == "normal") != (other.options.survey_error == "normal"):
+        return "one likelihood is a probability of whole counts and the other is a density"
+    return None
+
+
+def _names(fits: list[Fit]) -> list[str]:
+    """Each fit's name, with the options in which the fits differ."""
+    choices = ("noise", "scale", "step", "dt", "losses", "survey_error", "index", "restart")
+    differing = [c for c in choices if len({getattr(fit.options, c) for fit in fits}) > 1]
+    return [
+        ", ".join([fit.name, *(f"{c}={getattr(fit.options, c)}" for c in differing)])
+        for fit in fits
+    ]

@@ -1,0 +1,145 @@
+"""Fitting growth laws to surveys by maximum likelihood."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffpop._errors import DiffpopWarning, InputError, check_choice
+from diffpop._parameters import checked
+from diffpop.data import Surveys
+from diffpop.growth import Law
+from diffpop.inference.form import Options
+from diffpop.inference.problem import Problem, parameter_names, prepare
+from diffpop.inference.result import Fit, Unfitted
+from diffpop.inference.search import solve
+
+
+def fit(
+    law: Law | type[Law],
+    surveys: Surveys,
+    noise: str = "observation",
+    scale: str = "natural",
+    step: str = "flow",
+    dt: float = 1.0,
+    losses: str = "spread",
+    breaks: ArrayLike = (),
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    survey_error: str = "normal",
+    covariates: Mapping[str, str | Sequence[str]] | None = None,
+    index: bool = False,
+    restart: bool = False,
+) -> Fit:
+    """Estimate a growth law from counts and recorded losses, by maximum likelihood.
+
+    Recorded losses are subtracted as they happened, so the fitted growth leaves them out.
+
+    Args:
+        law: A class, whose starting values come from the data; or an instance, which holds them.
+        surveys: The counts. Their standard errors, if any, are taken as known.
+        noise: `"observation"`: the population follows the law exactly and the surveys err.
+            `"process"`: the counts are exact and growth varies. `"both"`: a state-space model.
+        scale: `"natural"` for additive errors, `"log"` for multiplicative ones.
+        step: `"flow"`, `"euler"` or `"ricker"`, as in `Law.advance`.
+        dt: Gaps between surveys are crossed in steps this long, the last shorter.
+        losses: When in each step its losses go: `"spread"`, `"start"` or `"end"`.
+        breaks: Times at which r changes. `params["r"]` then has one entry a period.
+        fixed: Parameters to hold, such as `{"theta": 4}`. With breaks, `{"r": [0.08, None]}`
+            holds the first period's r alone.
+        survey_error: `"normal"` on the fit's scale; or `"poisson"` or `"negative_binomial"`,
+            for which zeros are data.
+        covariates: Which of the surveys' covariates act on which parameter, such as
+            `{"K": "rain"}`. The effect is `params["K:rain"]`.
+        index: The counts are `catchability` times the number of animals.
+        restart: The trajectory begins at the first count, and again at the count after each
+            removal or introduction (Law, Fike and Lent).
+
+    A fit that does not converge says why in `failure`, and warns. One whose data cannot identify
+    a parameter has converged, and says so in `warnings`.
+
+    >>> import diffpop as dp
+    >>> rhino = dp.datasets.load("hluhluwe_white_rhino").until(1996)
+    >>> round(float(dp.fit(dp.growth.Exponential, rhino).params["r"]), 3)
+    0.076
+    """
+    options = Options(
+        noise, scale, step, dt, losses, breaks, fixed, survey_error, covariates, index, restart
+    )
+    problem = prepare(law, surveys, options)
+    result = Fit(problem, solve([problem])[0])
+    if not result.converged:
+        message = f"The fit of {result.name} did not converge: {result.failure}."
+        warnings.warn(message, DiffpopWarning, stacklevel=2)
+    return result
+
+
+def fit_many(law: Law | type[Law], surveys: Iterable[Surveys], **options: Any) -> list[Fit]:
+    """Fit one law to each of many series, all at once. The options are those of `fit`.
+
+    The series may differ in length, gaps and losses. One that cannot be fitted, or whose fit
+    does not converge, has `converged` false and the reason in `failure`, and spoils no other.
+    """
+    chosen = _options(options)
+    if isinstance(surveys, Surveys | Mapping | str) or not isinstance(surveys, Iterable):
+        raise InputError(
+            f"surveys must be a list of Surveys, not {type(surveys).__name__}. "
+            "For a dict of them, pass its values()."
+        )
+    names = parameter_names(law, chosen)
+    kind = law if isinstance(law, type) else type(law)
+    prepared: list[Problem | Fit] = []
+    for member, table in enumerate(surveys):
+        if not isinstance(table, Surveys):
+            raise InputError(f"surveys[{member}] must be Surveys, not {type(table).__name__}.")
+        try:
+            prepared.append(prepare(law, table, chosen))
+        except InputError as error:
+            prepared.append(Unfitted(kind, names, table, chosen, str(error)))
+    optima = iter(solve([one for one in prepared if isinstance(one, Problem)]))
+    fits = [Fit(one, next(optima)) if isinstance(one, Problem) else one for one in prepared]
+    _warn_of_failures(fits)
+    return fits
+
+
+def fit_breaks(
+    law: Law | type[Law], surveys: Surveys, dates: ArrayLike | None = None, **options: Any
+) -> list[Fit]:
+    """One fit for each date at which r might have changed. The options are those of `fit`.
+
+    The date counts as a parameter of each, so their AICc can be set beside that of a fit with no
+    break. By default the dates are the surveys with at least two gaps on either side.
+    """
+    if "breaks" in options:
+        raise InputError(
+            "fit_breaks tries each of `dates` as the one break, so it takes no breaks."
+        )
+    chosen = _options(options)
+    times = prepare(law, surveys, chosen).steps
+    tried = times.time[times.seen][2:-2] if dates is None else np.ravel(checked("dates", dates))
+    if not len(tried):
+        raise InputError("A search for a break needs at least 5 surveys, or some dates to try.")
+    problems = [prepare(law, surveys, dataclasses.replace(chosen, breaks=[t])) for t in tried]
+    fits = [Fit(*pair, searched=1) for pair in zip(problems, solve(problems), strict=True)]
+    _warn_of_failures(fits)
+    return fits
+
+
+def _options(given: dict[str, Any]) -> Options:
+    for name in given:
+        check_choice("An option", name, [field.name for field in dataclasses.fields(Options)])
+    return Options(**given)
+
+
+def _warn_of_failures(fits: list[Fit]) -> None:
+    failed = [member for member, result in enumerate(fits) if not result.converged]
+    if failed:
+        warnings.warn(
+            f"{len(failed)} of {len(fits)} fits did not converge. Each says why in `failure`. "
+            f"The first is at index {failed[0]}: {fits[failed[0]].failure}.",
+            DiffpopWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,207 @@
+"""A minimiser for a few parameters: trust-region Newton steps, and Adam where those stall.
+
+It is pure JAX, so it can be jitted and vmapped. A search is a value that can be paused and resumed,
+which lets a batch drop its finished members. An iteration sees only the objective's
+derivatives, so one compilation of it can serve every model.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from diffpop._parameters import Value
+
+# Gives the value at a point, and the point itself, in which it may have moved entries not free.
+Objective: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
+MOST_ITERATIONS = 600
+_TOLERANCE = 1e-10  # of the gain that a Newton step still promises
+_PATIENCE = 14  # iterations without progress that make a stall
+_ADAM_STEPS = 30
+_ADAM = optax.adam(optax.exponential_decay(0.03, _ADAM_STEPS, 0.003), b1=0.7, b2=0.95)
+
+
+class Status(enum.IntEnum):
+    RUNNING = 0
+    CONVERGED = 1
+    CORNER = 2  # neither method can improve on a point where the slope is not zero
+    BLOCKED = 3  # the way down leads to where the objective is not finite
+    NOT_FINITE = 4  # at the start
+    OUT_OF_ITERATIONS = 5
+
+
+class Box(NamedTuple):
+    """Where a search may go. `unit` is the size of a large but sensible move in each entry."""
+
+    free: Value
+    low: Value
+    high: Value
+    unit: Value
+
+
+class Search(NamedTuple):
+    """The best point so far with its exact derivatives, and what the next iteration needs."""
+
+    point: Value
+    value: Value
+    gradient: Value
+    hessian: Value
+    status: Value
+    iterations: Value
+    trial: Value
+    promised: Value  # the fall in value that the trial should bring
+    radius: Value
+    milestone: Value  # the value when progress was last made
+    idle: Value  # iterations since then
+    rescued_at: Value  # the value when Adam last took over
+    adam_left: Value
+    adam: Any
+
+
+def begin(start: Value, xp: Any = jnp) -> Search:
+    """A search that has yet to evaluate `start`. Leading axes make a batch."""
+    zero, whole = xp.zeros(start.shape[:-1], start.dtype), xp.zeros(start.shape[:-1], np.int32)
+    shapes = jax.eval_shape(_ADAM.init, jax.ShapeDtypeStruct(start.shape[-1:], start.dtype))
+    return Search(
+        point=start + 0,
+        value=zero + np.inf,
+        gradient=xp.zeros_like(start),
+        hessian=xp.zeros(start.shape + start.shape[-1:], start.dtype),
+        status=whole + 0,
+        iterations=whole + 0,
+        trial=start + 0,
+        promised=zero + 0,
+        radius=zero + 1,
+        milestone=zero + np.inf,
+        idle=whole + 0,
+        rescued_at=zero + np.inf,
+        adam_left=whole + 0,
+        adam=jax.tree.map(lambda s: xp.zeros(zero.shape + s.shape, s.dtype), shapes),
+    )
+
+
+def minimise(objective: Objective, start: Array, box: Box) -> Search:
+    """Search from `start` to the end."""
+    return jax.lax.while_loop(
+        lambda search: search.status == Status.RUNNING,
+        lambda search: iterate(search, derivatives(objective, search.trial), box),
+        begin(start),
+    )
+
+
+def derivatives(objective: Objective, point: Array) -> tuple[Array, Array, Array, Array]:
+    """The point, with the objective's value, gradient and Hessian there.
+
+    Forward over forward mode: with few parameters it compiles and runs faster than reverse.
+    """
+
+    def value(point: Array) -> tuple[Array, tuple]:
+        found = objective(point)
+        return found[0], found
+
+    def gradient(point: Array) -> tuple[Array, tuple]:
+        slope, found = jax.jacfwd(value, has_aux=True)(point)
+        return slope, (*found, slope)
+
+    hessian, (height, moved, slope) = jax.jacfwd(gradient, has_aux=True)(point)
+    return moved, height, slope, hessian
+
+
+def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def iterate(old: Search, tried: tuple[Array, Array, Array, Array], box: Box) -> Search:
+    """The search one iteration on, given the `derivatives` at its trial. If ended, it stays put."""
+    trial, height, slope, curvature = tried
+    free_pairs = box.free[:, None] & box.free
+    slope = jnp.where(box.free, slope, 0.0)
+    finite = jnp.isfinite(height + slope.sum() + jnp.where(free_pairs, curvature, 0.0).sum())
+    running = old.status == Status.RUNNING
+    better = running & finite & (height < old.value)
+    point, value, gradient, hessian = _choose(better, tried, old[:4])
+
+    length = jnp.abs(jnp.where(box.free, old.trial - old.point, 0.0) / box.unit).max()
+    kept = jnp.where(better, (old.value - height) / jnp.maximum(old.promised, 1e-30), -1.0)
+    radius = jnp.where(kept > 0.6, jnp.maximum(old.radius, 2 * length), old.radius)
+    radius = jnp.where(kept < 0.1, jnp.minimum(old.radius, length) / 3, radius)
+    radius = jnp.where(old.adam_left > 0, 0.03, jnp.clip(radius, 1e-14, 16.0))
+    newton, promised, prospect = _newton_step(point, gradient, hessian, box, radius)
+
+    progress = value < old.milestone - 1e-7
+    idle = jnp.where(progress | (old.adam_left > 0), 0, old.idle + 1)
+    stalled = idle >= _PATIENCE
+    done = (prospect < _TOLERANCE) | (stalled & (prospect < 1e-4))
+    rescue = stalled & (value < old.rescued_at - 1e-5)
+    status = jnp.select(
+        [
+            ~jnp.isfinite(value),
+            done,
+            stalled & ~rescue,
+            old.iterations + 1 >= MOST_ITERATIONS,
+        ],
+        [
+            Status.NOT_FINITE.value,
+            Status.CONVERGED.value,
+            jnp.where(finite, Status.CORNER.value, Status.BLOCKED.value),
+            Status.OUT_OF_ITERATIONS.value,
+        ],
+        Status.RUNNING.value,
+    )
+
+    # Adam averages the slopes on both sides of a crease, and so can follow it. It walks on from
+    # its own last point, uphill or down, while the best point is remembered.
+    adam_left = jnp.where(rescue, _ADAM_STEPS, jnp.maximum(old.adam_left - 1, 0))
+    walker, slope = _choose(finite, (trial, slope), (point, jnp.where(box.free, gradient, 0.0)))
+    update, adam = _ADAM.update(slope * box.unit, _choose(rescue, _ADAM.init(point), old.adam))
+    walked = optax.apply_updates(walker, jnp.asarray(update) * box.unit)
+    following = jnp.where(adam_left > 1, jnp.asarray(walked), newton)
+    return Search(
+        point=point,
+        value=value,
+        gradient=gradient,
+        hessian=hessian,
+        status=jnp.where(running, status, old.status).astype(np.int32),
+        iterations=old.iterations + running,
+        trial=jnp.where(box.free, jnp.clip(following, box.low, box.high), point),
+        promised=promised,
+        radius=radius,
+        milestone=jnp.where(progress, value, old.milestone),
+        idle=idle,
+        rescued_at=jnp.where(rescue, value, old.rescued_at),
+        adam_left=adam_left,
+        adam=adam,
+    )
+
+
+def _newton_step(
+    point: Array, gradient: Array, hessian: Array, box: Box, radius: Array
+) -> tuple[Array, Array, Array]:
+    """The next point, the fall that it promises, and the fall promised within one unit."""
+    pressed = ((point <= box.low) & (gradient > 0)) | ((point >= box.high) & (gradient < 0))
+    moving = box.free & ~pressed
+    slope = jnp.where(moving, gradient * box.unit, 0.0)
+    scaled = hessian * box.unit[:, None] * box.unit
+    curvature = jnp.where(moving[:, None] & moving, scaled, jnp.eye(len(point)))
+    bends, axes = jnp.linalg.eigh(curvature)
+    along = (slope[:, None] * axes).sum(axis=0)
+
+    def within(radius: Array | float) -> tuple[Array, Array]:
+        # Curvature counts by its size, so that a saddle repels. Each axis is held to the radius.
+        firmness = jnp.maximum(jnp.maximum(jnp.abs(bends), jnp.abs(along) / radius), 1e-12)
+        move = -along / firmness
+        return move, -(move * (along + bends * move / 2)).sum()
+
+    move, promised = within(radius)
+    move = jnp.where(moving, (axes * move).sum(axis=1), 0.0) * box.unit
+    # A move that would leave the box is shortened, since clipping it would step off a ridge.
+    room = jnp.where(move > 0, box.high - point, point - box.low)
+    share = jnp.where(moving & (room > 0), room / jnp.abs(move), 1.0).min()
+    share = jnp.minimum(share * (1 + 1e-9), 1.0)
+    return point + share * move, share * promised, within(1.0)[1]

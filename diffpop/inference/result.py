@@ -1,0 +1,290 @@
+"""A fitted model: its estimates, their uncertainty, and what to beware of."""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import stats
+
+from diffpop._errors import InputError
+from diffpop._parameters import Domain, checked, whole_number
+from diffpop.data import Surveys
+from diffpop.growth import Law
+from diffpop.inference import _cautions
+from diffpop.inference._uncertainty import (
+    Curvature,
+    abundance_state,
+    curvature_at,
+    describe_each,
+    draw_vectors,
+    natural_errors,
+)
+from diffpop.inference.form import Options
+from diffpop.inference.likelihood import Description
+from diffpop.inference.problem import Problem
+from diffpop.inference.search import Optimum
+
+
+class Abundance(NamedTuple):
+    """The number of animals at each step of a fit, with an interval."""
+
+    time: np.ndarray
+    estimate: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Fit:
+    """A growth law fitted to surveys by maximum likelihood. Print it for a summary.
+
+    Attributes:
+        surveys: The table that was fitted.
+        options: The keyword arguments of the fit, as attributes.
+        loglik: The log-likelihood of the counts themselves, whatever the scale.
+        n_observations: The surveys that the likelihood explains. Only a whole trajectory
+            explains the first.
+        n_parameters: All that was estimated, variances and a searched break date included.
+        converged: Whether an optimum was reached. If not, `failure` says why.
+    """
+
+    def __init__(self, problem: Problem, optimum: Optimum, *, searched: int = 0) -> None:
+        self.problem, self.optimum = problem, optimum
+        self.surveys: Surveys = problem.surveys
+        self.options: Options = problem.options
+        self.loglik = np.float64(optimum.loglik if np.isfinite(optimum.loglik) else np.nan)
+        self.n_observations = problem.n_observations
+        self.n_parameters = int(problem.free.sum()) + searched
+        self.failure: str | None = _cautions.CAUSES.get(int(optimum.status))
+        self._law_name = problem.form.law.__name__
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
+
+    @property
+    def name(self) -> str:
+        """The law, with its breaks, covariates and fixed values."""
+        options = self.options
+        parts = [f"break at {time:.10g}" for time in options.breaks]
+        parts += [f"{name} by {' and '.join(by)}" for name, by in options.covariates.items()]
+        parts += [f"{name} = {value}" for name, value in options.fixed.items()]
+        return ", ".join([self._law_name, *parts])
+
+    @cached_property
+    def params(self) -> dict[str, Any]:
+        """The estimates and fixed values, by name. With breaks, `r` has one entry a period."""
+        problem = self.problem
+        values = np.hstack(list(problem.form.constrain(self.optimum.point, np).values()))
+        return self._named(np.where(problem.free, values + 0 * self.loglik, problem.held))
+
+    @cached_property
+    def se(self) -> dict[str, Any]:
+        """Standard errors from the Hessian: 0 if fixed, and infinite if not identified."""
+        errors = natural_errors(self.problem.form, self.optimum.point, self._curvature)
+        return self._named(errors if self.converged else np.where(self.problem.free, np.nan, 0.0))
+
+    @cached_property
+    def law(self) -> Law:
+        """The fitted law, with the last period's r and every covariate at its mean."""
+        return self.problem.form.law_with({k: np.asarray(v) for k, v in self.params.items()})
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance of the parameters on their unconstrained scale, in the order of `params`.
+
+        That is the log scale for all that must be positive. Rows of zeros belong to parameters
+        that are fixed, or that had to be held because they are not identified.
+        """
+        return self._curvature.covariance
+
+    @cached_property
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters on which the data set no useful limit."""
+        flags = zip(self.problem.form.entries, self._curvature.unidentified, strict=True)
+        return tuple(dict.fromkeys(slot.name for slot, flag in flags if flag))
+
+    @cached_property
+    def doubtful_noises(self) -> tuple[str, ...]:
+        """With both noises, the standard deviations that might be zero, at the 5% level."""
+        if not self.converged:
+            return ()
+        return _cautions.noises_that_could_be_absent(self.problem, self.optimum)
+
+    @property
+    def aicc(self) -> np.float64:
+        """Akaike's criterion for small samples. Infinite with fewer than two surveys to spare."""
+        spare = self.n_observations - self.n_parameters - 1
+        penalty = 2 * self.n_parameters * self.n_observations / spare if spare > 0 else np.inf
+        return -2 * self.loglik + penalty
+
+    @property
+    def time(self) -> np.ndarray:
+        """The times of the surveys made, to which `fitted` and the residuals belong."""
+        return self.surveys.time[self.surveys.made]
+
+    @property
+    def explained(self) -> np.ndarray:
+        """Which of the surveys made the likelihood explains: all, or all but the first."""
+        return np.arange(len(self.time)) >= len(self.time) - self.n_observations
+
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        """The count predicted for each survey made; with both noises, the smoothed one."""
+        return self._at_surveys("fitted")
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """Each survey less its fitted value, on the fit's scale. 0 for a count taken as given."""
+        return self._at_surveys("residual")
+
+    @cached_property
+    def standardised_residuals(self) -> np.ndarray:
+        """Prediction errors over their SD: independent and standard normal if the model is right.
+
+        With both noises they are the filter's one-step errors. Use those that are `explained`.
+        """
+        return self._at_surveys("standardised")
+
+    @cached_property
+    def residual_sd(self) -> np.float64:
+        """The residuals' SD, dividing by the surveys less the fitted parameters, variances aside.
+
+        With process noise it is per unit time: its square is the unbiased process variance.
+        """
+        free = zip(self.problem.form.entries, self.problem.free, strict=True)
+        noises = ("process_sd", "survey_sd", "dispersion")
+        spare = self.n_observations - sum(f and slot.name not in noises for slot, f in free)
+        spans = np.append(1.0, np.diff(self.time)) if self.options.noise == "process" else 1.0
+        return np.sqrt(np.sum(self.residuals**2 / spans) / (spare if spare > 0 else np.nan))
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """All that a reader of this fit should know, in plain words."""
+        if not self.converged:
+            return (f"The fit did not converge: {self.failure}.", *self.surveys.warnings)
+        return (
+            *_cautions.identification(self.problem, self.optimum.point, self._curvature),
+            *_cautions.separation(self.problem, self._curvature, self.doubtful_noises),
+            *_cautions.adequacy(self.problem, self.optimum, self._described),
+            *self.surveys.warnings,
+        )
+
+    def abundance(self, level: float = 0.95, *, parameter_error: bool = True) -> Abundance:
+        """The number of animals at every step, surveyed or not, with an interval.
+
+        With both noises it is smoothed: each estimate uses all the surveys. Error in the
+        parameters is added by the delta method, unless `parameter_error` is false. A fit with
+        process noise alone takes the counts as exact, and says nothing of the times between.
+        """
+        self._need_an_optimum()
+        level = float(checked("level", level, Domain(0.0, 1 - 1e-12, open=True)))
+        spreads, axes = np.linalg.eigh(self.covariance * parameter_error)
+        nudges = 1e-4 * (axes * np.sqrt(np.maximum(spreads, 0.0))).T
+        vectors = self.optimum.point + np.concatenate([0 * nudges[:1], nudges, -nudges])
+        means, variances = abundance_state(self.problem, vectors)
+        above, below = np.split(np.nan_to_num(means[1:]), 2)
+        variance = variances[0] + np.sum(((above - below) / 2e-4) ** 2, axis=0)
+        reach = stats.norm.ppf((1 + level) / 2) * np.sqrt(variance)
+        band = means[0] + np.array([[0], [-1], [1]]) * reach
+        band = np.exp(band) if self.options.scale == "log" else np.maximum(band, 0.0)
+        steps = self.problem.steps
+        shown = steps.seen | (self.options.noise != "process")
+        return Abundance(steps.time[shown], *band[:, shown])
+
+    def draws(self, count: int, *, key: jax.Array) -> dict[str, np.ndarray]:
+        """Plausible sets of parameters, each with its `"abundance"` at the last survey.
+
+        They are normal on the unconstrained scale, widened to Student's t when one variance was
+        estimated. Draws outside the 99.9% likelihood region are replaced, since a ridge bends
+        away from its normal approximation. A parameter that is not identified does not vary.
+        """
+        self._need_an_optimum()
+        count = whole_number("count", count, 1)
+        try:
+            random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        except TypeError:
+            raise InputError(f"key must come from jax.random.key, not {key!r}.") from None
+        problem, point = self.problem, self.optimum.point
+        vectors = draw_vectors(problem, point, self.loglik, self.covariance, count, random)
+        means, variances = abundance_state(problem, vectors)
+        last = means[:, -1] + np.sqrt(variances[:, -1]) * random.standard_normal(count)
+        last = np.exp(last) if self.options.scale == "log" else np.maximum(last, 0.0)
+        return {**problem.form.constrain(vectors, np), "abundance": last}
+
+    def summary(self) -> str:
+        """The fit as text: the model, each estimate with its standard error, and the warnings."""
+        options = self.options
+        noise = {"both": "process noise and survey error", "process": "process noise"}
+        noise = noise.get(options.noise, "survey error")
+        counts = "" if options.survey_error == "normal" else f"{options.survey_error} counts, "
+        lines = [
+            f"{self.name}: {noise}, {counts}{options.scale} scale, {options.step} step",
+            f"{len(self.time)} surveys, {self.time[0]:.10g} to {self.time[-1]:.10g}",
+            "",
+        ]
+        for label, value, error in self._rows():
+            spread = "fixed" if error == 0 else "not identified" if np.isinf(error) else ""
+            lines.append(f"  {label:<24}{value:>12.5g}   {spread or f'± {error:.3g}'}")
+        lines += ["", f"log-likelihood {self.loglik:.2f}, AICc {self.aicc:.2f}"]
+        lines[-1] += f", residual SD {self.residual_sd:.5g}"
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        state = f"AICc {self.aicc:.2f}" if self.converged else "not converged"
+        return f"<Fit: {self.name}; {self.options.noise} noise; {state}>"
+
+    def _rows(self) -> list[tuple[str, float, float]]:
+        edges = [f"{time:.10g}" for time in (self.time[0], *self.options.breaks, self.time[-1])]
+        rows = []
+        for name, value in self.params.items():
+            if np.ndim(value):
+                periods = [f"{name}, {a} to {b}" for a, b in pairwise(edges)]
+                rows += zip(periods, value, self.se[name], strict=True)
+            else:
+                rows.append((name, value, self.se[name]))
+        return rows
+
+    def _named(self, vector: np.ndarray) -> dict[str, Any]:
+        return {slot.name: vector[slot.place] for slot in self.problem.form.slots}
+
+    def _need_an_optimum(self) -> None:
+        if not self.converged:
+            raise InputError(f"The fit of {self.name} did not converge: {self.failure}.")
+
+    def _at_surveys(self, name: str) -> np.ndarray:
+        if np.isnan(self.loglik):
+            return np.full(len(self.time), np.nan)
+        return getattr(self._described, name)[self.problem.steps.seen]
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return curvature_at(self.problem, self.optimum.point, self.optimum.hessian)
+
+    @cached_property
+    def _described(self) -> Description:
+        return Description(*(p[0] for p in describe_each(self.problem, self.optimum.point[None])))
+
+
+class Unfitted(Fit):
+    """The result of `fit_many` for a series that `fit` would refuse. Its numbers are all NaN."""
+
+    def __init__(
+        self, law: type[Law], names: list[str], surveys: Surveys, options: Options, why: str
+    ) -> None:
+        self.surveys, self.options, self.failure = surveys, options, why.rstrip(".")
+        self.loglik = self.residual_sd = np.float64(np.nan)
+        self.n_observations = self.n_parameters = 0
+        self.params = dict.fromkeys(names, self.loglik)
+        if options.breaks:
+            self.params["r"] = np.full(len(options.breaks) + 1, np.nan)
+        self.se, self.unidentified, self._law_name = dict(self.params), tuple(names), law.__name__
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("problem", "optimum"):
+            self._need_an_optimum()
+        raise AttributeError(name)
