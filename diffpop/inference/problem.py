@@ -127,8 +127,10 @@ class Problem:
         return rate if name == "r" else np.nan
 
 
-def prepare(law: Law | type[Law], surveys: Surveys, options: Options) -> Problem:
-    """Check that a fit can be made, and lay it out."""
+def prepare(
+    law: Law | type[Law], surveys: Surveys, options: Options, *, check_size: bool = True
+) -> Problem:
+    """Check that a fit can be made, and lay it out. With priors, few surveys are no obstacle."""
     if not isinstance(surveys, Surveys):
         raise InputError(
             f"surveys must come from dp.Surveys or dp.read_surveys, not {type(surveys).__name__}."
@@ -163,7 +165,7 @@ def prepare(law: Law | type[Law], surveys: Surveys, options: Options) -> Problem
             "are none. Give fixed={'catchability': ...}, or fit the index as it is."
         )
     needed = problem.free.sum() + (form.lone_sd is None and options.noise == "observation")
-    if problem.n_observations < needed:
+    if check_size and problem.n_observations < needed:
         names = ", ".join(np.array(form.labels)[problem.free])
         surveys_made = int(steps.seen.sum())
         raise InputError(
