@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import Schedule, Value, is_traced, whole_number, within_domains
+from diffpop.demography import Growth
 from diffpop.exact.kernels import kernel_of
 from diffpop.exact.odds import Odds, Outcomes
 from diffpop.simulation import Model
@@ -62,6 +63,7 @@ class Chain(eqx.Module):
     # For each process: the normal deviates that its kernel uses, and whether it changes with time.
     needs: tuple[tuple[int, bool], ...] = eqx.field(static=True)
     nodes: int | None = eqx.field(static=True)
+    environmental: bool = eqx.field(static=True)
 
     @property
     def has_quadrature(self) -> bool:
@@ -94,7 +96,7 @@ class Chain(eqx.Module):
 
     def _build(self, name: str, deviates: int, time: Array) -> list[Transition]:
         def given(point: Array | None) -> list[Transition]:
-            odds = Odds(self.max_size, time, point)
+            odds = Odds(self.max_size, time, point, self.environmental)
             stages = _stages(self.model[name], self.max_size, time, odds)
             return [_transition(stage, self.max_size, deviates > 0) for stage in stages]
 
@@ -120,8 +122,9 @@ def chain_of(
     model: Model, initial: Value, steps: int, max_size: int, environmental: bool, nodes: int | None
 ) -> Chain:
     """Check that a model has a chain, and say why not if it has none."""
-    setup = prepare(model, initial, steps, np.zeros(2, np.uint32), True, environmental)
-    if setup.initial.size != 1:
+    setup = prepare(model, initial, steps, np.zeros(2, np.uint32), False, environmental)
+    setup.refuse_draws("The exact chain")
+    if setup.cells != 1:
         raise InputError(
             f"The exact chain is for one unstructured population, but initial has shape "
             f"{np.shape(initial)}. Use diffpop.simulate and diffpop.risk."
@@ -143,9 +146,10 @@ def chain_of(
             deviates, timed = _needs(setup.model[name])
         except InputError as error:
             raise InputError(f"The exact chain cannot include {name}: {error}") from error
-        needs.append((deviates if environmental else 0, timed))
+        needs.append((deviates if environmental and _varies(setup.model[name]) else 0, timed))
     nodes = None if nodes is None else int(nodes)
-    return Chain(setup.model, start, np.ones(()), setup.steps, max_size, tuple(needs), nodes)
+    sizes = (setup.steps, max_size, tuple(needs), nodes)
+    return Chain(setup.model, start, np.ones(()), *sizes, setup.environmental)
 
 
 def _needs(process: Any) -> tuple[int, bool]:
@@ -165,7 +169,7 @@ def _traced_needs(structure: Any, leaves: tuple[Any, ...]) -> tuple[int, bool]:
     def probe(process: Any) -> None:
         # An odd size, so that a parameter with one entry for each class cannot pass for one with
         # an entry for each abundance.
-        used.append(Odds(1008, jnp.int32(0), None))
+        used.append(Odds(1008, jnp.int32(0), None, True))
         stages = _stages(process, 1008, jnp.int32(0), used[0])
         if used[0].deviates_used and len(stages) > 1:
             raise InputError("a kernel that draws a normal deviate must have a single stage.")
@@ -175,6 +179,12 @@ def _traced_needs(structure: Any, leaves: tuple[Any, ...]) -> tuple[int, bool]:
         raise InputError(f"its kernel draws more than {max(_NODES)} normal deviates in a step.")
     scheduled = any(map(_is_schedule, jax.tree.leaves(process, is_leaf=_is_schedule)))
     return used[0].deviates_used, used[0].time_used or scheduled
+
+
+def _varies(process: Any) -> bool:
+    """False for `Growth` known to have no environmental noise, which needs no quadrature."""
+    sd = process.process_sd if type(process) is Growth else None
+    return sd is None or _is_schedule(sd) or is_traced(sd) or bool(np.any(sd))
 
 
 def _is_schedule(node: Any) -> bool:

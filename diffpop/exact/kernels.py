@@ -1,6 +1,6 @@
 """Find a process's transition kernel. Those of the built-in processes are written here.
 
-They share no code with the processes, so that the chain is an independent check on the simulator.
+They are written apart from the processes, so that the chain is a check on the simulator.
 """
 
 import dataclasses
@@ -12,13 +12,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffpop._errors import InputError
-from diffpop.demography import BirthDeath
+from diffpop._parameters import declared_values
+from diffpop.demography import BirthDeath, Catastrophe, Growth
 from diffpop.demography.environment import blend
+from diffpop.exact._net_growth import net_growth
 from diffpop.exact.odds import Odds, Outcomes
-from diffpop.policy import Escapement, Proportional, Quota
+from diffpop.growth.law import take_step
+from diffpop.policy import Escapement, Proportional, Quota, Stocking, ThresholdSlope
 
 # Each built-in kernel, with the fields that it accounts for.
 _BUILT_IN: dict[type, tuple[Callable[..., Any], tuple[str, ...]]] = {}
+_RULE = ("threshold", "counted")
 _VARYING_RATES = ("birth_sd", "death_sd", "correlation")
 
 
@@ -89,17 +93,72 @@ def _yearly_rates(process: BirthDeath, odds: Odds) -> list[Array]:
     return [jnp.where(rate < 0, 0.0, jnp.where(rate > 1, 1.0, rate)) for rate in (birth, death)]
 
 
-@_kernel(Quota, "number")
+@_kernel(Growth, "law", "step", "process_sd", "demographic_variance")
+def _growth(process: Growth, n: Array, odds: Odds) -> Outcomes:
+    if process.demographic_variance is None:
+        raise InputError("abundance is continuous unless Growth has a demographic_variance.")
+    for name, value, _ in declared_values(process):
+        _single(name, value)
+    some = jnp.maximum(n, 1.0)
+    mean = take_step(process.law, some, 1.0, None, process.step, "spread").ravel() / some
+    mean = mean * jnp.exp(_single("process_sd", process.process_sd) * odds.normal())
+    return net_growth(n, mean, process.demographic_variance.reshape(()), odds)
+
+
+@_kernel(Catastrophe, "probability", "mortality")
+def _catastrophe(process: Catastrophe, n: Array, odds: Odds) -> Outcomes:
+    probability = _single("probability", process.probability)
+    mortality = _single("mortality", process.mortality)
+    if not odds.environmental:
+        return odds.descendants([probability * mortality, 1 - probability * mortality])
+    struck = odds.descendants([mortality, 1 - mortality])
+    return odds.either(probability, struck, odds.descendants([0.0, 1.0]))
+
+
+def _above_threshold(process: Any, n: Array, odds: Odds, after: Outcomes) -> Outcomes:
+    if process.threshold is None:
+        return after
+    allowed = odds.below(_single("threshold", process.threshold), n)
+    return odds.either(allowed, after, odds.descendants([0.0, 1.0]) if after.square else n)
+
+
+@_kernel(Quota, "number", *_RULE)
 def _quota(process: Quota, n: Array, odds: Odds) -> Outcomes:
-    return odds.remove(odds.round(process.number))
+    taken = odds.round(_single("number", process.number))
+    return _above_threshold(process, n, odds, odds.remove(taken))
 
 
-@_kernel(Proportional, "rate")
+@_kernel(Proportional, "rate", *_RULE)
 def _proportional(process: Proportional, n: Array, odds: Odds) -> Outcomes:
     rate = _single("rate", process.rate)
-    return odds.descendants([rate, 1 - rate]).book(removed=n * rate)
+    after = odds.descendants([rate, 1 - rate]).book(removed=n * rate)
+    return _above_threshold(process, n, odds, after)
 
 
-@_kernel(Escapement, "level")
+@_kernel(Escapement, "level", *_RULE)
 def _escapement(process: Escapement, n: Array, odds: Odds) -> Outcomes:
-    return odds.remove(odds.round(process.level).map(lambda level: jnp.maximum(n - level, 0)))
+    level = odds.round(_single("level", process.level))
+    after = odds.remove(level.map(lambda level: jnp.maximum(n - level, 0)))
+    return _above_threshold(process, n, odds, after)
+
+
+@_kernel(ThresholdSlope, "level", "slope", "most", *_RULE)
+def _threshold_slope(process: ThresholdSlope, n: Array, odds: Odds) -> Outcomes:
+    level = _single("level", process.level)
+    number = _single("slope", process.slope) * jnp.where(n <= level, 0.0, n - level)
+    if process.most is not None:
+        most = _single("most", process.most)
+        number = jnp.where(number > most, most, number)
+    return _above_threshold(process, n, odds, odds.remove(odds.round(number)))
+
+
+@_kernel(Stocking, "number", "mortality", "below", "counted")
+def _stocking(process: Stocking, n: Array, odds: Odds) -> Outcomes:
+    number = _single("number", process.number)
+    arrived = odds.round(number)
+    if process.mortality is not None:
+        lives, whole = 1 - _single("mortality", process.mortality), jnp.floor(number)
+        arrived = odds.binomial(whole, lives) + odds.binomial(1, (number - whole) * lives)
+    if process.below is None:
+        return odds.add(arrived)
+    return odds.either(odds.below(n, _single("below", process.below)), odds.add(arrived), n)

@@ -87,7 +87,8 @@ class Outcomes:
 class Odds:
     """What `Chance` is to a process, for its `kernel`: each draw returns its whole distribution.
 
-    Arguments are numbers, or arrays with one entry for each abundance in `n`.
+    Arguments are numbers, or arrays with one entry for each abundance in `n`. `environmental`
+    says whether the environment varies.
 
     >>> import diffpop as dp
     >>> class Snares(dp.Process):
@@ -100,7 +101,8 @@ class Odds:
     [0.0, 0.25]
     """
 
-    def __init__(self, max_size: int, time: Array, deviates: Any) -> None:
+    def __init__(self, max_size: int, time: Array, deviates: Any, environmental: bool) -> None:
+        self.environmental = environmental
         self._n = jnp.arange(max_size + 1, dtype=float)
         self._time, self._deviates = time, deviates
         self.deviates_used = 0
@@ -178,8 +180,9 @@ class Odds:
         return Outcomes(self._n[None], rows, square=True)
 
     def below(self, value: Value, limit: Value) -> Array:
-        """1 where `value` is below `limit`, and otherwise 0. The limit's derivative is NaN."""
-        return (self._each(value) < limit) + no_derivative(self._each(limit))
+        """1 where `value` is below `limit`, and otherwise 0. Its derivatives are NaN."""
+        gap = self._each(limit) - self._each(value)
+        return (gap > 0) + no_derivative(gap)
 
     def either(self, p: Value, first: Value, second: Value) -> Outcomes:
         """`first` with probability `p`, and otherwise `second`: an event, or a cut-off."""

@@ -171,7 +171,7 @@ def _number(name: str, value: Any, domain: Domain) -> float:
 
 
 def _bracket(solve: Any, limit: float, threshold: float) -> tuple[_Plan, _Plan, float]:
-    """The two neighbours on the frontier of value against risk that lie either side of the limit."""
+    """The neighbours on the frontier of value against risk that lie either side of the limit."""
     bold = solve(1.0, 0.0)
     if bold.risk <= limit + 1e-12:
         return bold, bold, 0.0

@@ -1,0 +1,28 @@
+"""`diffpop scenarios`: list the bundled scenarios, or copy one out to edit."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from diffpop.cli._common import print_table, say
+
+Name = Annotated[
+    str | None, typer.Argument(help="The scenario to copy. Without it, all are listed.")
+]
+Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to copy it into.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files of the same names.")]
+
+
+def command(name: Name = None, out: Folder = Path(), overwrite: Overwrite = False) -> None:
+    """List the bundled scenarios, or copy one out as a starting point."""
+    from diffpop.workflows.scenario import bundled_names, copy_bundled
+
+    if name is None:
+        print_table(["Name", "Scenario"], bundled_names().items(), text=(0, 1))
+        say("\nRun one with 'diffpop simulate NAME', or copy it with 'diffpop scenarios NAME'.")
+        return
+    paths = copy_bundled(name, out, overwrite)
+    say(f"Wrote {' and '.join(map(str, paths))}")
+    say(f"Edit it, and then run: diffpop simulate {shlex.quote(str(paths[0]))}")

@@ -1,0 +1,266 @@
+"""Figures of risk.
+
+Each takes `results`: the runs from `simulate`, a `Summary`, a `Comparison`, or a mapping of names
+to runs or summaries. Those against time take `time`, the year of each time from 0 to the last
+step. Shading around a risk, and a bar through a point, is a 95% Monte Carlo interval.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from diffpop._errors import InputError
+from diffpop.plot._style import (
+    BAND_ALPHA,
+    FAINT,
+    MUTED,
+    axes,
+    label,
+    legend,
+    literal,
+    series,
+    whole_years,
+)
+from diffpop.risk import Comparison, Estimate, Summary
+from diffpop.risk.summary import summary_of
+
+__all__ = [
+    "extinction",
+    "extinction_times",
+    "minimum_abundance",
+    "pseudo_extinction",
+    "quasi_extinction",
+    "regions",
+    "removals",
+    "risk_differences",
+    "terminal_risk",
+    "trajectories",
+]
+
+_MOST_REGIONS = 14
+
+
+def trajectories(results: Any, time: Any = None, ax: Axes | None = None) -> Figure:
+    """Abundance: the median, within bands of quantiles. Alone, a result shows its mean too."""
+    summaries = _summaries(results)
+    figure, ax = axes(ax)
+    for index, (name, summary) in enumerate(summaries.items()):
+        x, alone = _time(ax, time, summary), len(summaries) == 1
+        _fan(ax, x, summary.levels, summary.bands.value, summary.mean.value, name, index, alone)
+        if alone:
+            ax.plot(x, summary.mean.value, color=MUTED, linestyle="--", label="Mean")
+    return _finish(figure, ax, "Animals", outside=len(summaries) > 1)
+
+
+def regions(
+    results: Any, names: Sequence[str] | None = None, time: Any = None, ax: Axes | None = None
+) -> Figure:
+    """Abundance in each region of one result, with its outer band. Runs need `structure=True`."""
+    summary, *others = _summaries(results).values()
+    if others or summary.regions is None:
+        raise InputError("This needs one result with several regions (simulate's structure=True).")
+    mean, bands = summary.regions.mean.value, summary.regions.bands.value
+    names = [f"Region {index}" for index in range(len(mean))] if names is None else names
+    if len(names) != len(mean):
+        raise InputError(f"There are {len(mean)} regions, but {len(names)} names.")
+    figure, ax = axes(ax)
+    x, few = _time(ax, time, summary), len(mean) <= _MOST_REGIONS
+    for index, name in enumerate(names):
+        if few:
+            _fan(ax, x, summary.levels, bands[:, index], mean[index], name, index, False)
+        else:
+            ax.plot(x, mean[index], color=series(0)["color"], alpha=0.4, linewidth=0.8)
+    return _finish(figure, ax, "Animals" if few else "Mean animals in each region")
+
+
+def extinction(
+    results: Any, threshold: float | None = None, time: Any = None, ax: Axes | None = None
+) -> Figure:
+    """The chance of having fallen to `threshold` by each time. A summary has its own threshold."""
+    summaries = _summaries(results, threshold)
+    figure, ax = axes(ax)
+    for index, (name, summary) in enumerate(summaries.items()):
+        _curve(ax, _time(ax, time, summary), summary.extinction, name, index)
+    return _finish(figure, ax, f"Chance of {_event(summaries)}", chance=True)
+
+
+def pseudo_extinction(results: Any, time: Any = None, ax: Axes | None = None) -> Figure:
+    """The chance of having had too few adults by each time, for summaries made with a criterion.
+
+    It also takes what `diffpop.risk.pseudo_extinction` returns, or a mapping of names to that.
+    """
+    named = results if isinstance(results, Mapping) else {"": results}
+    if not all(isinstance(one, Estimate) for one in named.values()):
+        named = {name: one.pseudo_extinction for name, one in _summaries(results).items()}
+    curves = {}
+    for name, risk in named.items():
+        if risk is None:
+            raise InputError("This needs a summary that was made with pseudo_extinction=...")
+        if np.ndim(risk.value) == 1:
+            curves[name] = risk
+        else:
+            curves |= {f"{name} Region {i}".strip(): risk[i] for i in range(len(risk.value))}
+    figure, ax = axes(ax)
+    for index, (name, risk) in enumerate(curves.items()):
+        _curve(ax, _time(ax, time, len(risk.value) - 1), risk, name, index)
+    return _finish(figure, ax, "Chance of pseudo-extinction", chance=True)
+
+
+def quasi_extinction(results: Any, ax: Axes | None = None) -> Figure:
+    """The chance of ever being at or below each abundance."""
+    return _against_threshold(results, "quasi_extinction", "ever being", ax)
+
+
+def terminal_risk(results: Any, ax: Axes | None = None) -> Figure:
+    """The chance of ending at or below each abundance."""
+    return _against_threshold(results, "terminal", "ending", ax)
+
+
+def extinction_times(
+    results: Any, threshold: float | None = None, time: Any = None, ax: Axes | None = None
+) -> Figure:
+    """The chance of first falling to `threshold` at each time. The legend has the survivors."""
+    summaries = _summaries(results, threshold)
+    figure, ax = axes(ax)
+    for index, (name, summary) in enumerate(summaries.items()):
+        times = summary.extinction_times
+        left = float(times.censored.value)
+        share = ">99.9%" if 0.999 < left < 1 else "<0.1%" if 0 < left < 0.001 else f"{left:.1%}"
+        named = ": ".join(filter(None, (name, f"{share} outlast the run")))
+        _curve(ax, _time(ax, time, summary), times.probability, named, index, "mid")
+    return _finish(figure, ax, f"Chance of {_event(summaries)} at this time", chance=True)
+
+
+def minimum_abundance(results: Any, ax: Axes | None = None) -> Figure:
+    """The expected minimum abundance of each result."""
+    summaries = _summaries(results)
+    figure, ax = axes(ax, (7.2, 1.1 + 0.35 * len(summaries)))
+    for index, summary in enumerate(summaries.values()):
+        least = summary.minimum_abundance
+        ax.barh(index, least.value, height=0.6, color=series(index)["color"], alpha=0.75)
+        ax.plot([least.low, least.high], [index, index], color="black", marker="|")
+    ax.set_yticks(range(len(summaries)), [literal(name) for name in summaries])
+    ax.set_ylim(len(summaries) - 0.5, -0.5)
+    ax.grid(axis="y", visible=False)
+    ax.grid(axis="x", color=FAINT)
+    label(ax, x="Expected minimum abundance")
+    return figure
+
+
+def removals(results: Any, time: Any = None, ax: Axes | None = None) -> Figure:
+    """The mean number that each process takes in each step."""
+    summaries = _summaries(results)
+    if not any(summary.removals for summary in summaries.values()):
+        raise InputError("No process in these results removes animals.")
+    figure, ax = axes(ax)
+    for index, (name, summary) in enumerate(summaries.items()):
+        for turn, (process, taken) in enumerate(summary.removals.items()):
+            named = name if name and len(summary.removals) == 1 else f"{name}: {process}"
+            x = _time(ax, time, summary)
+            # The last step's value is drawn on to its end.
+            held = taken.by_step[np.minimum(np.arange(len(x)), summary.steps - 1)]
+            _curve(ax, x, held, named.removeprefix(": "), index + 7 * turn, "post")
+    return _finish(figure, ax, "Mean animals taken in a step")
+
+
+def risk_differences(comparison: Comparison, time: Any = None, ax: Axes | None = None) -> Figure:
+    """How much each alternative adds to the baseline's risk of extinction, by each time."""
+    if not isinstance(comparison, Comparison) or not comparison.differences:
+        raise InputError("This needs what diffpop.risk.compare returns for two or more models.")
+    figure, ax = axes(ax)
+    ax.axhline(0, color=MUTED, linewidth=0.8)
+    for index, (name, summary) in enumerate(comparison.summaries.items()):
+        if name in comparison.differences:
+            change = comparison.differences[name].extinction
+            points = Estimate(*(100 * part for part in vars(change).values()))
+            _curve(ax, _time(ax, time, summary), points, name, index)
+    label(ax, y="Added risk (percentage points)", title=f"Against {comparison.baseline}")
+    legend(ax, outside=True)
+    return figure
+
+
+def _summaries(results: Any, threshold: float | None = None) -> dict[str, Summary]:
+    results = results.summaries if isinstance(results, Comparison) else results
+    named = results if isinstance(results, Mapping) else {"": results}
+    if not named:
+        raise InputError("There are no results to draw.")
+    summaries = {
+        str(name): one if isinstance(one, Summary) else summary_of(one, threshold or 0)
+        for name, one in named.items()
+    }
+    for summary in summaries.values():
+        if threshold not in (None, summary.threshold):
+            raise InputError(f"This summary was made with threshold={summary.threshold:g}.")
+    return summaries
+
+
+def _event(summaries: dict[str, Summary]) -> str:
+    threshold, *others = {summary.threshold for summary in summaries.values()}
+    if others:
+        raise InputError("These results have different thresholds, so they cannot share a figure.")
+    return f"falling to {threshold:g}" if threshold else "extinction"
+
+
+def _time(ax: Axes, time: Any, steps: Summary | int) -> np.ndarray:
+    size = (steps.steps if isinstance(steps, Summary) else steps) + 1
+    x = np.arange(size) if time is None else np.asarray(time, float)
+    if x.shape != (size,):
+        raise InputError(f"time must have {size} entries, one for each time, not shape {x.shape}.")
+    label(ax, x="Step" if time is None else "Year")
+    ax.margins(x=0)
+    if x[-1] - x[0] >= 2:
+        whole_years(ax)
+    return x
+
+
+def _curve(
+    ax: Axes, x: Any, estimate: Estimate, name: str, index: int, step: str | None = None
+) -> None:
+    style = series(index)
+    shade: dict[str, Any] = {"color": style["color"], "alpha": BAND_ALPHA, "step": step}
+    ax.fill_between(x, estimate.low, estimate.high, linewidth=0, **shade)
+    drawstyle = f"steps-{step}" if step else "default"
+    ax.plot(x, estimate.value, label=literal(name), drawstyle=drawstyle, clip_on=False, **style)
+
+
+def _fan(
+    ax: Axes, x: Any, levels: Any, bands: Any, mean: Any, name: str, index: int, alone: bool
+) -> None:
+    """The median, or the mean if no level is one half, inside one band or all of them."""
+    style, order = series(index), np.argsort(levels)
+    pairs = list(zip(order, order[::-1], strict=True))[: len(order) // 2]
+    for depth, (low, high) in enumerate(pairs if alone else pairs[:1]):
+        shade: dict[str, Any] = {"color": style["color"], "linewidth": 0}
+        shade["label"] = f"{100 * levels[low]:g}% to {100 * levels[high]:g}%" if alone else None
+        alpha = BAND_ALPHA * (1 + 0.6 * depth if alone else 0.7)
+        ax.fill_between(x, bands[low], bands[high], alpha=alpha, **shade)
+    middle = np.flatnonzero(levels == 0.5)
+    if len(middle) or not alone:
+        line = bands[middle[0]] if len(middle) else mean
+        ax.plot(x, line, label="Median" if alone else literal(name), **style)
+
+
+def _against_threshold(results: Any, measure: str, verb: str, ax: Axes | None) -> Figure:
+    summaries = _summaries(results)
+    figure, ax = axes(ax)
+    for index, (name, summary) in enumerate(summaries.items()):
+        _curve(ax, summary.thresholds, getattr(summary, measure), name, index)
+    ax.margins(x=0)
+    label(ax, x="Threshold (animals)")
+    return _finish(figure, ax, f"Chance of {verb} at or below it", chance=True)
+
+
+def _finish(figure: Figure, ax: Axes, y: str, chance: bool = False, outside: bool = True) -> Figure:
+    # Autoscaling stays on, so that later drawing on the same axes is not cut off.
+    ax.update_datalim([(ax.dataLim.x0, 0.0), (ax.dataLim.x0, 0.01 * chance)])
+    ax.lines[-1].sticky_edges.y.append(0.0)
+    ax.autoscale_view()
+    if chance:
+        ax.yaxis.set_major_formatter(PercentFormatter(1.0))
+    label(ax, y=y)
+    legend(ax, outside=outside)
+    return figure

@@ -1,0 +1,140 @@
+"""Read a scenario from a file or from text, and bring in the tables that it names."""
+
+import re
+import tomllib
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Any, TypeAlias
+
+from diffpop._errors import InputError
+from diffpop.data.text import decode_text, read_bytes
+from diffpop.workflows.scenario._mistakes import Key, ScenarioError, blamed, placed, shown
+from diffpop.workflows.scenario._schema import plain_copy
+from diffpop.workflows.scenario.bundled import located
+from diffpop.workflows.scenario.scenario import Scenario
+
+MOST_BYTES = 5_000_000
+
+# Gives the table of a kind, "life_table" or "matrix", that a key names.
+_Open: TypeAlias = Callable[[Key, str, Any], Any]
+
+
+def read_scenario(path: str | Path) -> Scenario:
+    """A scenario from a TOML file or, if there is no such file, a bundled one by its name.
+
+    Life tables and matrices that it names are read from its folder. Nothing in it is evaluated. A
+    mistake raises `InputError`, which names the key.
+
+    >>> read_scenario("ndumu").names[:2]
+    ('No removal', 'Ceiling of 40')
+    """
+    path = located(path)
+    return _scenario(read_bytes(path), path.name, path.parent)
+
+
+def parse_scenario(text: str | bytes, source: str = "") -> Scenario:
+    """A scenario from TOML text, such as an upload. It opens no file, and refuses to name one."""
+    return _scenario(text, source, None)
+
+
+def _scenario(content: str | bytes, source: str, folder: Path | None) -> Scenario:
+    document, notes, tables = _document(content, source or "The scenario"), [], {}
+
+    def open_table(key: Key, kind: str, name: Any) -> Any:
+        path = _beside(key, folder, name)
+        if (kind, path) not in tables:
+            from diffpop.data import read_life_table, read_matrix
+
+            with blamed(key):
+                table = tables[kind, path] = (read_matrix if kind == "matrix" else read_life_table)(
+                    path
+                )
+            notes.extend(f"{name}: {note}" for note in getattr(table, "notes", ()))
+        return tables[kind, path]
+
+    with placed(source, document):
+        whole = _filled((), plain_copy(document), open_table)
+    return Scenario(whole, source, tuple(notes))
+
+
+def _document(content: str | bytes, source: str) -> dict[str, Any]:
+    if len(content) > MOST_BYTES:
+        raise InputError(f"{source} is larger than the limit of {MOST_BYTES / 1e6:g} MB.")
+    data = content if isinstance(content, bytes) else content.encode(errors="replace")
+    text = decode_text(data, source)
+    too_deep = InputError(f"{source} has keys or lists that are nested too deeply.")
+    # The parser takes time and memory as the square of the number of parts in a key.
+    if re.search(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""", text):
+        raise too_deep
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise InputError(f"{source} is not valid TOML: {error}.{_hint(text, str(error))}") from None
+
+
+def _hint(text: str, error: str) -> str:
+    """The line at fault, and the likely cause."""
+    found = re.search(r"at line (\d+)", error)
+    if not found:
+        return ""
+    line = text.split("\n")[int(found[1]) - 1].strip()[:200]
+    causes = {
+        "[“”‘’]": "Use straight quotes.",
+        r"=\s*-?\d+,\d+\s*(#|$)": "Write decimals with a point, and thousands with no comma.",
+        r"=\s*-?\.\d": "Put a 0 before the decimal point.",
+        r"=\s*[\d.]+\s*%": "Write a percentage as a fraction, such as 0.05.",
+        r"=\s*(?i:true|false|yes|no)\b": "Write true or false, in small letters.",
+        r"=\s*[\d.]+\s*[-+*/^]": "Sums are not worked out: write the number.",
+        r"=\s*[^\W\d]": "Put text in double quotes.",
+        r"^\[(process|alternative)": "Head each process and alternative with double brackets.",
+    }
+    cause = next((cause for pattern, cause in causes.items() if re.search(pattern, line)), "")
+    return f" The line is {shown(line)}. {cause}".rstrip()
+
+
+def _beside(key: Key, folder: Path | None, name: Any) -> Path:
+    if folder is None:
+        raise ScenarioError(
+            key, "a scenario given as text cannot name a file. Write the numbers into it."
+        )
+    if not isinstance(name, str) or not name.isprintable():
+        raise ScenarioError(key, f"this must be a file's name in quotes, not {shown(name)}.")
+    relative = PurePosixPath(name.replace("\\", "/"))
+    if PureWindowsPath(name).anchor or ".." in relative.parts:
+        raise ScenarioError(key, "the file must be in the scenario's folder, or in one inside it.")
+    return folder / relative
+
+
+def _filled(key: Key, node: Any, open_table: _Open) -> Any:
+    """The document with the numbers of each file that it names in place of the name."""
+    if isinstance(node, list):
+        return [_filled((*key, index), entry, open_table) for index, entry in enumerate(node)]
+    if not isinstance(node, dict):
+        return node
+    node = {name: _filled((*key, name), value, open_table) for name, value in node.items()}
+    if "initial" in key and set(node) == {"life_table"}:
+        table = open_table((*key, "life_table"), "life_table", node["life_table"])
+        if table.initial is None:
+            raise ScenarioError((*key, "life_table"), "the table has no column of initial numbers.")
+        return table.initial.tolist()
+    for kind in ("life_table", "matrix") if key[-2:-1] == ("process",) else ():
+        if kind in node:
+            table = open_table((*key, kind), kind, node.pop(kind))
+            node |= _rates((*key, kind), table, node)
+    return node
+
+
+def _rates(key: Key, table: Any, process: dict[str, Any]) -> dict[str, Any]:
+    """The parameters that a file gives to a process."""
+    is_matrix = key[-1] == "matrix"
+    kind, names = ("Stages", "U F") if is_matrix else ("AgeStructured", "survival births weights")
+    if process.get("type", kind) != kind:
+        raise ScenarioError(key, f"only a process of type {kind} can have this key.")
+    if is_matrix and table.U is None:
+        raise ScenarioError(key, "the file must give survival and reproduction apart.")
+    found = {name: value for name in names.split() if (value := getattr(table, name)) is not None}
+    for name in found.keys() & process.keys():
+        raise ScenarioError((*key[:-1], name), f"the {key[-1]} gives this too. Keep one of them.")
+    return {name: value.tolist() for name, value in found.items()}
