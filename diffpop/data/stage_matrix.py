@@ -52,6 +52,7 @@ class StageMatrix(eqx.Module):
 
         Survival from a stage, the sum of a column of `U`, cannot be more than 1.
         """
+        stages = getattr(U, "stages", None) if stages is None else stages
         U, F = checked_survival(U, stages), checked_matrix("F", F, stages)
         if U.shape != F.shape:
             raise InputError(f"U has {len(U)} stages, but F has {len(F)}.")

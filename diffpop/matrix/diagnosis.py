@@ -169,7 +169,8 @@ def _warnings(facts: Diagnosis) -> Iterable[str]:
     if facts.immortal:
         yield f"No animal in {_listed(facts.immortal)} ever dies, so life expectancy is infinite."
     if breeders is None and (facts.immortal is not None or growth <= 1):
-        yield "No cycle of reproduction was found, so the growth rate is only a rate of survival."
+        doubt = ", unless the diagonal includes births" if facts.immortal is None else ""
+        yield f"No cycle of reproduction was found. The growth rate is only survival{doubt}."
     elif breeders is not None and breeders not in leading:
         alone = facts.immortal is None and growth > 1
         rate = breeders.growth_rate
