@@ -81,7 +81,7 @@ class Sheet:
 def as_cell(value: Any) -> Cell:
     """A value from a workbook, a data frame or a line of text, as a cell."""
     if isinstance(value, str):
-        text = " ".join(value.translate(_INVISIBLE).split())
+        text = " ".join((value if value.isascii() else value.translate(_INVISIBLE)).split())
         return text[2:-1] if text.startswith('="') and text.endswith('"') else text
     if isinstance(value, datetime.date):
         return value

@@ -35,12 +35,12 @@ _LOSSES = {
     "poached": r"poach\w*|illegal\w*|braconn\w*|gewildert|wilderei|gestroop|furtiv\w*",
     "mortalities": r"mortalit\w*|morts?|deaths?|dead|died|carcass(es)?|todesfalle|muertes|vrektes",
     "removals": r"remov\w*|harvest\w*|cull\w*|off ?takes?|catch(es)?|hunt(ed|ing)?|sold|sales|"
-    r"export\w*|(transloc|reloc|transfer|move)\w* out|prelevements?|entnahmen?|abschuss",
+    r"auction\w*|export\w*|(transloc|reloc|transfer|move)\w* out|prelevements?|entnahmen?|abschuss",
     "introductions": r"(re ?)?introduc\w*|releases?|released|imports?|imported|additions|added|"
     r"(re)?stock(ed|ing)|(transloc|reloc|transfer|move)\w* in",
 }
-_MOVED = r"transloc\w*|reloc\w*|transfer\w*|moved|captur\w*"
-_LOST = r"loss(es)?|lost|kill\w*|shot|taken|[ei]mm?igra\w*"
+_MOVED = r"transloc\w*|reloc\w*|transfer\w*|moved|captur\w*|donat\w*"
+_LOST = r"loss(es)?|lost|kill\w*|shot|taken|^(in|out|gains?)$|[ei]mm?igra\w*"
 
 
 def has(pattern: str, cell: Cell) -> bool:
@@ -66,6 +66,8 @@ def role(cell: Cell) -> str | None:
     Besides the roles of `read_surveys` there are `year`, `date`, `month` and `day`; `moved` and
     `lost` for losses of an unclear kind; `part` for some of the animals; and `other`.
     """
+    if not isinstance(cell, str) or cell.replace(".", "").isdecimal():
+        return None
     text = words(cell)
     if text in ("month", "mon", "mois", "monat", "mes", "maand", "day", "jour", "tag", "dia"):
         return "day" if text in ("day", "jour", "tag", "dia") else "month"
@@ -80,7 +82,9 @@ def role(cell: Cell) -> str | None:
         return "time"
     if re.fullmatch(r"(area|block|group|transect) \w\w?", text) and not has("km|ha", cell):
         return None  # The name of a population.
-    if has(r"(area|block|transect|day) (count|estimate)s?", cell) and not has(_DERIVED, cell):
+    if has(r"(area|block|transect|day) (count|estimate)s?|^(aerial|ground)$", cell) and not has(
+        _DERIVED, cell
+    ):
         return "count"
     if has(rf"{_OTHER}|{_DERIVED}", cell):
         return "other"

@@ -1,5 +1,6 @@
 """Find the matrices in a sheet, with the names and titles around them."""
 
+import bisect
 import dataclasses
 import itertools
 import re
@@ -84,10 +85,12 @@ def block_at(sheet: Sheet, cells: str) -> Block:
 
 def find_blocks(sheet: Sheet) -> list[Block]:
     """Every rectangle of entries, at least two by two, whether it is square or not."""
+    if sum(len(row.filled) for row in sheet.rows) > 3 * (MAX_STAGES + 2) ** 2:
+        raise sheet.error(f"there is more here than the limit of {MAX_STAGES} stages allows.")
     filled = [index for index, row in enumerate(sheet.rows) if row.filled and not row.is_comment]
     named, taken = list(_named_blocks(sheet, filled)), set()
     for block in named:
-        above = filled[filled.index(block.rows[0]) - 1]
+        above = filled[bisect.bisect_left(filled, block.rows[0]) - 1]
         columns = range(block.columns[0] - 1, block.columns[-1] + 1)
         taken.update(itertools.product([above, *block.rows], columns))
     # A blank row parts two matrices, unless no square is found that way.
@@ -164,8 +167,6 @@ def _patches(sheet: Sheet, rows: list[int], taken: set[tuple[int, int]]) -> Iter
         for column, cell in enumerate(sheet.rows[index].cells)
         if (index, column) not in taken and (_is_entry(cell) or (cell != "" and is_missing(cell)))
     }
-    if len(left) > 2 * MAX_STAGES**2:
-        raise sheet.error(f"there are more numbers than the limit of {MAX_STAGES} stages allows.")
     for start in sorted(left):
         if start not in left:
             continue
@@ -206,8 +207,10 @@ def _labelled(sheet: Sheet, rows: list[int], columns: list[int], trim: bool = Fa
         unnamed = words(header.at(columns[0])) in ("", "stage", "class", "age")
         if len(columns) == len(rows) + 1 > 2 and numbered and unnamed:
             columns = columns[1:]
-        elif len(rows) == len(columns) + 1 > 2 and _counts_up(
-            [grid[rows[0]].at(c) for c in columns]
+        elif (
+            len(rows) == len(columns) + 1 > 2
+            and _counts_up([grid[rows[0]].at(c) for c in columns])
+            and words(grid[rows[0]].at(columns[0] - 1)) in ("", "stage", "class", "age")
         ):
             rows = rows[1:]
 

@@ -14,6 +14,8 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _FOOTNOTE = re.compile(r" ?([*†‡§¹²³⁰⁴-⁹ᵃᵇᶜᵈᵉ]+|\[\w{1,2}\]|\([a-z]\))$")
+# The commonest numbers skip the search for marks and groups.
+_PLAIN_DECIMAL = re.compile(r"0\.\d+|\d+\.(\d\d?|\d{4,})")
 _SIGNS = str.maketrans("−–’ʼ，．", "--'',.")
 
 
@@ -47,6 +49,10 @@ def readings(cell: Cell) -> dict[str, float]:
         return dict.fromkeys(_PATTERNS, cell)
     if not isinstance(cell, str) or len(cell) > 60:
         return {}
+    if cell.isdecimal():
+        return dict.fromkeys(_PATTERNS, float(cell))
+    if _PLAIN_DECIMAL.fullmatch(cell):
+        return {".": float(cell)}
     text = unmarked(cell).translate(_SIGNS)
     return {
         mark: float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))

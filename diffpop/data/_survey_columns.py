@@ -154,6 +154,8 @@ def _drop_others_errors(table: Table, free: dict[int, str | None], count: int) -
 def _numbers_rows(table: Table, column: int) -> bool:
     if words(table.names[column]) not in ("", "no", "n", "nr", "num", "number", "x", "survey"):
         return False
+    if column and not table.names[column] and table.has_numbers(column - 1):
+        return False
     cells, size = [written(cell) for cell in table.cells(column)], len(table.rows)
     return any(set(cells) == set(map(str, range(first, first + size))) for first in (0, 1))
 
@@ -172,6 +174,16 @@ def _name_moves(free: dict[int, str | None], roles: dict[str, list[int]]) -> Non
         free.update({column: "removals" for column in free if free[column] == "moved"})
 
 
+def _sums_losses(table: Table, column: int, roles: dict[str, list[int]]) -> bool:
+    """Whether a column is the sum of the losses that are read already."""
+    parts = [part for kind in ("mortalities", "poached", "removals") for part in roles[kind]]
+    return all(
+        sum(readings(row.at(part)).get(".", 0) for part in parts)
+        == readings(row.at(column)).get(".", 0)
+        for row in table.rows
+    )
+
+
 def _check_losses(
     table: Table,
     free: dict[int, str | None],
@@ -183,7 +195,7 @@ def _check_losses(
     for column, kind in free.items():
         name = table.names[column]
         unclear = kind in ("moved", "lost") and table.has_numbers(column)
-        if unclear and not (is_total(name) and any(roles[kind] for kind in LOSS_SIGNS)):
+        if unclear and not (is_total(name) and _sums_losses(table, column, roles)):
             raise table.sheet.error(
                 f"{table.name(column)} may hold removals, mortalities, poached or introductions. "
                 f"Say which, as with {_column_option('removals', name)}, or give it the role "

@@ -9,6 +9,7 @@ from diffpop._errors import InputError
 from diffpop.data._cells import Cell, Row, Sheet, is_total, letters, listed, quoted, words, written
 from diffpop.data._numbers import is_missing, is_number, is_numeric, readings
 
+_SUMMARY = re.compile(r"(min|max)(imum)?|sd|st(d|andard)? ?dev\w*|range")
 _NOTE = re.compile(r"(?i)[*†‡§¹²³]|\(?[a-z]\) |(sources?|notes?|nb|data|see|from|quelle|fuente)\b")
 
 
@@ -69,15 +70,10 @@ class Table:
         for row in self.others:
             numbers = [column for column in used if is_numeric(row.at(column))]
             first = written(row.filled[0])
-            prose = len(first.split()) > 3 and row.at(key) == first and not is_numeric(first)
-            remark = row.is_comment or prose or _NOTE.match(first) or any(map(is_total, row.cells))
-            if (
-                remark
-                or not (numbers or is_numeric(row.at(key)))
-                or self._adds_up(row, key, numbers)
-            ):
+            if _is_remark(row, key, bool(numbers)) or self._adds_up(row, key, numbers):
                 continue
-            if numbers or len(row.filled) > 1 or len(first.split()) == 1:
+            mistyped = is_numeric(row.at(key)) and (len(row.filled) > 1 or " " not in first)
+            if numbers or mistyped:
                 shown = "a blank" if row.at(key) == "" else quoted(row.at(key))
                 raise self.sheet.error(f"{shown} in {self.name(key)} {fault}", row)
         if self.others:
@@ -123,13 +119,19 @@ def headings(sheet: Sheet, header: Sequence[Row], rows: Sequence[Row]) -> list[s
     named = max(column for column, name in enumerate(names) if name) + 1
     written_width = max(len(row.cells) for row in header)
     padded = any(len(row.cells) > written_width and not _split_number(row) for row in rows)
+    full = [row for row in rows if len(row.cells) >= named]
+    short = any(
+        len(row.cells) < named and is_number(row.cells[-1]) for row in rows if row.cells[1:]
+    )
+    # Short rows, where every full one has cells like 2 and 230, are the rows that are whole.
+    shifted = short and all(re.match(r"\d\d?,", _split_number(row) or "") for row in full)
     for row in rows:
         beyond = [cell for cell in row.cells[named:] if cell != ""]
         overlong = len(row.cells) > written_width
         if sheet.delimiter == " " and len(row.cells) not in (1, named):
             raise _misfit(sheet, row, named, "Write NA for a blank, and no spaces within a cell.")
         split = sheet.delimiter == "," and _split_number(row)
-        if split and ((overlong and not padded) or any(map(is_number, beyond))):
+        if split and (shifted or (overlong and not padded) or any(map(is_number, beyond))):
             raise _misfit(sheet, row, named, f"If {split} is one number, put it in quotes.")
         if overlong and any(map(is_number, beyond)):
             raise _misfit(sheet, row, named, "Give each column a heading.")
@@ -140,6 +142,18 @@ def transposed(rows: Sequence[Row], columns: Iterable[int], of: Row) -> list[Row
     """Some columns as rows, labelled by their letters. `of` is the row that heads them."""
     suffix = "".join(of.label.partition(" of sheet ")[1:])
     return [Row(f"column {letters(c)}{suffix}", [row.at(c) for row in rows]) for c in columns]
+
+
+def _is_remark(row: Row, key: int, has_numbers: bool) -> bool:
+    """Whether a row is a comment, a total or a note. `key` is the column that labels rows."""
+    first = written(row.filled[0])
+    label = written(row.at(key)) or first
+    if row.is_comment or is_total(label) or _SUMMARY.fullmatch(words(label)):
+        return True
+    # A sentence with a comma in it may put a number under a heading.
+    dated = has_numbers and re.search(r"\d{4}", first)
+    prose = len(first.split()) > 3 and row.at(key) == first and not (dated or is_numeric(first))
+    return prose or bool(_NOTE.match(first))
 
 
 def _split_number(row: Row) -> str | None:

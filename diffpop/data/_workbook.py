@@ -6,6 +6,7 @@ formula as a blank. So a zipped workbook is first looked through for its size an
 
 import contextlib
 import io
+import itertools
 import posixpath
 import zipfile
 from collections.abc import Callable, Iterator
@@ -28,8 +29,7 @@ def read_workbook(data: bytes, source: str, sheet: str | int | None) -> list[She
 
     with _readable(source):
         parts = _unpack(data, source) if data.startswith(b"PK") else {}
-        if "content.xml" in parts:
-            _check_ods(parts["content.xml"], source)
+        failures = _check_ods(parts["content.xml"], source) if "content.xml" in parts else {}
         book = CalamineWorkbook.from_filelike(io.BytesIO(_repack(parts) if parts else data))
         every = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         if sheet is None:
@@ -38,7 +38,8 @@ def read_workbook(data: bytes, source: str, sheet: str | int | None) -> list[She
             names = [_named([each.name for each in every], sheet, source)]
         if len(names) > MAX_SHEETS:
             raise InputError(f"{source} has more than the limit of {MAX_SHEETS} sheets.")
-        failures = _check_xlsx(parts, names, source) if "xl/workbook.xml" in parts else {}
+        if "xl/workbook.xml" in parts:
+            failures = _check_xlsx(parts, names, source)
         sheets, cells = [], 0
         for name in names:
             found = book.get_sheet_by_name(name)
@@ -208,26 +209,35 @@ class _XlsxScan:
                 self.failures[self.row, self.column] = "a formula with no saved value"
 
 
-def _check_ods(xml: bytes, source: str) -> None:
-    """Refuse an ods file whose repeated rows, cells or spaces come to too much."""
+def _check_ods(xml: bytes, source: str) -> dict[str, _Failures]:
+    """Refuse an ods file whose repeats come to too much, and find the formulas that failed."""
     row = column = width = repeats = cells = size = 0
+    name = ""
+    failures: dict[str, _Failures] = {}
 
     def visit(tag: str, attributes: dict[str, str], text: str) -> None:
-        nonlocal row, column, width, repeats, cells, size
+        nonlocal row, column, width, repeats, cells, size, name
         if tag == "<table":
-            row = width = 0
+            row, width, name = 0, 0, attributes.get("name", "")
         elif tag == "<table-row":
             repeats = max(int(attributes.get("number-rows-repeated", 1)), 1)
             row, column = row + repeats, 0
         elif tag in ("<table-cell", "<covered-table-cell"):
             across = max(int(attributes.get("number-columns-repeated", 1)), 1)
             column, cells = column + across, across * repeats
-            if any("value" in name or name == "formula" for name in attributes):
+            if any("value" in key or key == "formula" for key in attributes):
                 width = max(width, column)
                 check_extent(source, row, width)
                 size += cells * (10 + len(attributes.get("string-value", "")))
+            # LibreOffice's own value-type follows the standard one, and so replaces it here.
+            if attributes.get("value-type") == "error":
+                places = itertools.product(
+                    range(row - repeats, row), range(column - across, column)
+                )
+                failures.setdefault(name, {}).update(dict.fromkeys(places, "a failed formula"))
         else:
             size += cells * (max(int(attributes.get("c", 1)), 1) if tag == "s" else len(text))
         _check_unpacked(size, source)
 
     _walk(xml, visit)
+    return failures

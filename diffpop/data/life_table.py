@@ -10,7 +10,7 @@ import numpy as np
 from diffpop._errors import DiffpopWarning
 from diffpop.data._cells import Cell, Row, Sheet, is_total, quoted, words, written
 from diffpop.data._headings import has, is_percentage
-from diffpop.data._numbers import Numbers, is_number, is_numeric
+from diffpop.data._numbers import Numbers, is_missing, is_number, is_numeric
 from diffpop.data._sheets import only_table, open_sheets
 from diffpop.data._table import Table, headings, transposed
 from diffpop.data.surveys import Floats
@@ -154,7 +154,10 @@ def _classes(body: list[Row], measured: list[int]) -> list[Row]:
         if any(is_numeric(row.at(column)) for column in measured)
         or is_number(written(row.filled[0]).rstrip("+"))
     ]
-    return rows[: rated[-1] + 1] if rated else []
+    if not rated:
+        return []
+    has_units = rated[0] > 0 and not any(is_missing(rows[0].at(column)) for column in measured)
+    return rows[has_units : rated[-1] + 1]
 
 
 def _columns(table: Table) -> dict[tuple[str, str], int]:

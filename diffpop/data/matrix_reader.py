@@ -187,7 +187,8 @@ def _entries(block: Block, rows: str | None, decimal: str | None) -> _Entries:
         _warn(
             f"{sheet.source}: blanks and dashes in {block.cells} are read as 0 ({zeros} of them)."
         )
-    turned = [block.corner, *(block.row_names or ())[:1]]
+    margin = [row.at(block.columns[0] - 2) for row in grid if block.row_names]
+    turned = [block.corner, *(block.row_names or ())[:1], *margin]
     if rows is None and any(re.match(r"from\b", words(text)) for text in turned):
         raise sheet.error(
             f"the labels of {block.cells} suggest that a row is the stage left, where usually it "
@@ -203,6 +204,8 @@ def _stages(block: Block) -> tuple[list[int], list[str] | None]:
     order = list(range(len(block.rows)))
     if above and all(re.fullmatch(r"[VX]\d+|\[, ?\d+\]", name) for name in above):
         above = None
+    if beside and all(re.fullmatch(r"\[\d+,\]", name) for name in beside):
+        beside = None
     if beside and above:
         down, across = list(map(stage_key, beside)), list(map(stage_key, above))
         if sorted(down) == sorted(across):

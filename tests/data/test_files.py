@@ -29,7 +29,7 @@ def zipped(parts):
 def ods(rows):
     spaces = " ".join(
         f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
-        for name in ("office", "table", "text")
+        for name in ("office", "table", "text", "calcext")
     )
     content = (
         f"<office:document-content {spaces}><office:body><office:spreadsheet>"
@@ -129,6 +129,15 @@ def test_a_faulty_sheet_is_not_passed_over(save):
 def test_a_failed_formula_is_not_a_blank(save, cell, shown):
     with pytest.raises(dp.InputError, match=f"row 5: .*{shown}"):
         dp.read_surveys(save({"Counts": [*ROWS, [2001, cell, 0]]}))
+
+
+def test_a_failed_formula_in_an_ods_file(save):
+    failed = 'office:value-type="string" office:string-value="" calcext:value-type="error"'
+    rows = "".join(map(ods_row, ROWS)).replace(
+        "<table:table-cell />", f"<table:table-cell {failed}/>"
+    )
+    with pytest.raises(dp.InputError, match="row 3: 'a failed formula' in 'Count'"):
+        dp.read_surveys(save(ods(rows)))
 
 
 def test_merged_names_and_hidden_sheets(save):

@@ -38,6 +38,7 @@ WITH_NAMES = {
 WITHOUT = {
     "bare": BARE,
     "savetxt": "# a b c\n" + BARE.replace(",", " "),
+    "printed by R": "  [,1] [,2] [,3]\n[1,] 0 0.25 1.5\n[2,] 0.8 0.5 0\n[3,] 0 0.25 0.95",
     "double spaced": BARE.replace("\n", "\n\n"),
     "numbered columns": "0,1,2\n" + BARE,
     "numbered rows": '"","V1","V2","V3"\n1,0,0.25,1.5\n2,0.8,0.5,0\n3,0,0.25,0.95',
@@ -113,6 +114,8 @@ def test_options_decide():
         (f"U{U}F{F}A{U}", "is not the sum"),
         (f"U{U.replace('calf,0,0', 'calf,0,0.5')}F{F}", "adds up to more than 1"),
         ("from\\to" + NAMED, "stage left.*--rows"),
+        (",,To,\n,,a,b\nFrom,a,0,1\n,b,.5,.5", "stage left.*--rows"),
+        (",a,b\na,0,1\nb,.5,.5\nDead,.5,.5", "3 rows and 2 columns"),
         ("0;1,250\n1;0", "--decimal"),
         (BARE + "0,0,1", "4 rows and 3 columns"),
         (NAMED.rpartition("adult,")[0], "2 rows and 3 columns"),

@@ -38,7 +38,7 @@ SAME = {
     "title above": "Rhino counts by year, with removals\n" + HEAD + BODY,
     "units": HEAD + "(yr),(animals),(animals)\n" + BODY,
     "bare units": HEAD + "years,animals,head\n" + BODY,
-    "totals": HEAD + BODY + "Total,,16\nMean,1590,5.3\n* aerial\nSource: Smith, 2012",
+    "totals": HEAD + BODY + "Total,,16\nMax,2230,12\n* aerial\nSource: Smith, 2012",
     "unlabelled total": HEAD + BODY + ",,16",
     "footnote marks": HEAD + "1998*,2230†,4\n1999,,0\n2000,950¹,12 [a]",
     "comments and gaps": HEAD + "1998,2230,4\n\n,,\n#1999,7,7\n1999,,0\n2000,950,12",
@@ -102,6 +102,13 @@ REFUSED = [
     ("year,count,deaths incl. poaching\n1998,5,2", "may hold removals, mortalities"),
     ("Year,Count,Removals,\n,,Males,Females\n1998,5,1,2", "'Removals Males', 'Removals Females'"),
     (",,Removals,\nYear,Count,Males,Females\n1998,5,1,2", "'Removals Males', 'Removals Females'"),
+    ("year,count,se\n1998,2,230\n1999,950", "line 2: .* If 2,230 is one number"),
+    ("1998,2,230\n1999,1,629", "any of column B, column C"),
+    (HEAD + BODY + "Late dry season of 2001,5,0", "line 5: 'Late dry"),
+    ("year,count,notes\n1998,5,\n,6,total count", "line 3: a blank in 'year'"),
+    ("year,count,poached,total losses\n1998,50,1,3", "'total losses' may hold"),
+    ("year,count,in,out\n1998,50,1,3", "'in' may hold"),
+    ("year,ground count,aerial\n1998,44,50", "any of 'ground count', 'aerial'"),
     ("year,count,mortality\n1998,500,0.03", "seems to hold rates"),
     ("year,count,transect estimate\n1998,5,6", "any of 'count', 'transect estimate'"),
     ("year,count by observer,wind\n1998,5,6", "any of 'count by observer', 'wind'"),
@@ -182,6 +189,7 @@ def test_headings_of_losses():
         "1998,50,1,2,3,4,0.02"
     )
     assert surveys.losses == {"mortalities": 1, "poached": 2, "removals": 3, "introductions": 4}
+    assert read("year,count,poached,sold,total losses\n1998,50,1,2,3").removals == 2
     assert read("year,males,females,total\n1998,2,3,5").count == 5
 
 
