@@ -118,7 +118,7 @@ def _sex(cell: Cell) -> str:
 
 def _find(sheet: Sheet) -> Table:
     """The table under a row of headings, or else beside a column of them."""
-    rows = [row for row in sheet.rows if row.filled and not row.is_comment]
+    rows = [row for row in sheet.rows if not (all(map(is_missing, row.cells)) or row.is_comment)]
     wide = [row for row in rows if len(row.filled) > 1][:200]
     turned = transposed(wide, range(max(len(row.cells) for row in wide)), wide[0]) if wide else []
     turned = [row for row in turned if row.filled]

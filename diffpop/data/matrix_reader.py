@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from diffpop.data._cells import letters, listed, option, quoted, words
 from diffpop.data._matrix_layout import MAX_STAGES, Block, block_at, find_blocks, stage_key
 from diffpop.data._numbers import Numbers
 from diffpop.data._sheets import open_sheets
-
-if TYPE_CHECKING:
-    from diffpop.data.stage_matrix import StageMatrix
+from diffpop.data.stage_matrix import StageMatrix
 
 # How a title, a corner cell or a sheet's name marks a part of the matrix.
 _PARTS = {
@@ -39,7 +37,7 @@ def read_matrix(
     rows: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-) -> "StageMatrix":
+) -> StageMatrix:
     """A projection matrix with its stages' names, from a text file, a workbook or a data frame.
 
     The matrix may have names above it, beside it, both or neither, and may lie anywhere in a
@@ -61,8 +59,6 @@ def read_matrix(
     >>> read_matrix(io.StringIO(";calf;adult\\ncalf;0;0,4\\nadult;0,8;0,9")).stages
     ('calf', 'adult')
     """
-    from diffpop.data.stage_matrix import StageMatrix
-
     if rows is not None:
         check_choice("rows", rows, ("to", "from"))
     blocks = _blocks(path, sheet, cells, encoding)

@@ -33,6 +33,7 @@ SAME = {
     "a sex column": "sex,age,survival,births\nM,1,0.7,\nM,2,0.9,\nF,1,0.8,0\nF,2,0.95,0.3",
     "classes across": "class,1,2\nfemale survival,0.8,0.95\nmale survival,0.7,0.9\nbirths,0,0.3",
     "units": HEAD + "years,chance,chance,calves\n1,0.8,0.7,0\n2,0.95,0.9,0.3",
+    "a rule": HEAD + "-,-,-,-\n1,0.8,0.7,0\n2,0.95,0.9,0.3",
     "no classes": "female_survival,male_survival,births\n0.8,0.7,0\n0.95,0.9,0.3",
 }
 
