@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from diffpop._errors import InputError
@@ -98,6 +99,12 @@ def crowding_factor(load: Array, half: Array, abruptness: Array) -> Array:
 def ratio(part: Array, whole: Array) -> Array:
     """`part / whole`, for a part that is 0 when the whole is."""
     return part / jnp.where(whole < jnp.finfo(whole.dtype).tiny ** 0.5, 1.0, whole)
+
+
+def remaining(animals: Array, gone: Array) -> Array:
+    """`animals - gone`. When all go, rounding in fractions of animals must not leave a debt."""
+    left = animals - gone
+    return jnp.where(left < 0, left - lax.stop_gradient(left), left)
 
 
 def clipped(value: Array, low: Value = 0.0, high: Value = jnp.inf) -> Array:

@@ -3,7 +3,7 @@
 from jaxtyping import Array
 
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import by_region, check_needs, clipped
+from diffpop.demography._rates import by_region, check_needs, clipped, remaining
 from diffpop.demography.environment import PATTERN, Varying, blend
 from diffpop.simulation import Chance, State
 
@@ -53,7 +53,7 @@ class BirthDeath(Varying):
             breeders = breeders * chance.below(state.counts.sum((1, 2), keepdims=True), limit)
         births = chance.binomial(breeders, birth)
         deaths = chance.binomial(state.counts, death)
-        survivors = state.counts - deaths
+        survivors = remaining(state.counts, deaths)
         state = state.replace(survivors + births, births=births, deaths=deaths)
         if self.poaching is None:
             return state

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import by_region
+from diffpop.demography._rates import by_region, remaining
 from diffpop.demography.environment import square_root
 from diffpop.simulation import Chance, Process, State
 
@@ -40,7 +40,8 @@ class Catastrophe(Process):
             deaths = chance.binomial(state.counts * struck, mortality)
         else:
             deaths = chance.binomial(state.counts, struck * mortality)
-        return state.replace(state.counts - deaths, deaths=deaths).publish(catastrophe=struck)
+        state = state.replace(remaining(state.counts, deaths), deaths=deaths)
+        return state.publish(catastrophe=struck)
 
 
 def in_common(chance: Chance, correlation: Value, state: State) -> Array:

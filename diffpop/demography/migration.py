@@ -5,12 +5,19 @@ import warnings
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from diffpop._errors import DiffpopWarning, InputError
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import by_region, check_switches, fitted, known, published, ratio
+from diffpop.demography._rates import (
+    by_region,
+    check_switches,
+    fitted,
+    known,
+    published,
+    ratio,
+    remaining,
+)
 from diffpop.simulation import Chance, Process, State
 
 
@@ -68,10 +75,7 @@ class Migration(Process):
         chances = ratio(going, (staying + going.sum(-1))[..., None])
         movers = chance.multinomial(state.counts, chances)
         arrivals = movers[(home[:, None] - home[1:]) % regions, :, :, home[:-1]].sum(1)
-        stayers = state.counts - movers.sum(-1)
-        # When all leave, fractions of an animal can add up to a crumb more than there was.
-        stayers = stayers - lax.stop_gradient(jnp.where(stayers < 0, stayers, 0.0))
-        return state.replace(stayers + arrivals)
+        return state.replace(remaining(state.counts, movers.sum(-1)) + arrivals)
 
     def _links(self, regions: int) -> Array:
         if self.connectivity is None:

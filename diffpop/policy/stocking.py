@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, is_traced, parameter, whole_number
-from diffpop.demography._rates import fitted
+from diffpop.demography._rates import fitted, remaining
 from diffpop.policy._intervention import (
     AXES,
     Intervention,
@@ -122,19 +122,19 @@ class Translocation(Intervention):
         if self.threshold is not None:
             threshold = self._by_route("threshold", shape)
             allowed = above(chance, self._abundance(seen[sources], threshold), threshold)
-        caught, left, believed = jnp.zeros(shape), pool, self._pick(seen)
+        caught, gone, believed = jnp.zeros(shape), jnp.zeros_like(pool), self._pick(seen)
         # Routes with different sources do not compete, and so are drawn together.
         turns = np.array([np.sum(sources[:at] == source) for at, source in enumerate(sources)])
         for turn in range(turns.max() + 1):
             now = np.flatnonzero(turns == turn)
             there = sources[now]
-            taken = self._caught(chance, left[there], believed[there], amount[now], allowed[now])
-            caught = caught.at[now].set(taken)
-            left, believed = left.at[there].add(-taken), believed.at[there].add(-taken)
+            left, thought = remaining(pool, gone)[there], (believed - gone)[there]
+            taken = self._caught(chance, left, thought, amount[now], allowed[now])
+            caught, gone = caught.at[now].set(taken), gone.at[there].add(taken)
         if self.mortality is not None:
             caught = chance.binomial(caught, 1 - self._by_route("mortality", shape))
         arrived = jnp.zeros_like(pool).at[destinations].add(caught)
-        return state.remove(self._place(pool - left, state)).add(self._place(arrived, state))
+        return state.remove(self._place(gone, state)).add(self._place(arrived, state))
 
     def _caught(
         self, chance: Chance, pool: Array, believed: Array, amount: Array, allowed: Array
