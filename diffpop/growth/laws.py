@@ -197,7 +197,16 @@ class Allee(Law):
 
 
 def _log_ratio(n: Value, capacity: Value) -> Array:
-    return jnp.log(jnp.where(n == 0, NEXT_TO_NONE, n)) - jnp.log(capacity)
+    return jnp.log(jnp.where(n == 0, NEXT_TO_NONE, n)) - _log(capacity)
+
+
+@jax.custom_jvp
+def _log(x: Value) -> Array:
+    """The logarithm, with a second derivative that never forms 1 / x², which can overflow."""
+    return jnp.log(x)
+
+
+_log.defjvps(lambda change, result, _: change * jnp.exp(-result))
 
 
 def _logistic_growth(growth: Value, fullness: Value) -> Array:

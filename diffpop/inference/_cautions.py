@@ -16,6 +16,7 @@ from diffpop.inference.series import uses_standard_errors
 
 CAUSES: dict[int, str] = {
     Status.RUNNING: "the search was stopped early",
+    Status.OUTRUN: "the search was stopped early",
     Status.BLOCKED: "the likelihood rises towards values at which it cannot be computed",
     Status.NOT_FINITE: "the counts are impossible at every starting value, as happens when the "
     "losses empty the population",

@@ -1,46 +1,83 @@
-"""Starting values, read from the data."""
+"""Starting values, read from the data. Arrays have a row for each series and a column a start."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from diffpop._parameters import REAL, Domain
-from diffpop.inference.form import RESERVED, unconstrain
+from diffpop.inference.form import Form, unconstrain
+from diffpop.inference.optimiser import Box
 from diffpop.inference.problem import Problem
 
-_THETAS = np.array([0.02, 0.3, 1.0, 3.0, 10.0, 40.0, 300.0])
+_THETAS = (1e-4, 0.3, 1.0, 3.0, 10.0, 40.0, 300.0)
+_KNOWN = ("r", "K", "theta", "threshold")
 
 
 class Starts(NamedTuple):
-    """Unconstrained starts, one a row, and the entries that each holds still at first."""
+    points: np.ndarray  # (series, starts, entries), unconstrained
+    waiting: np.ndarray  # (starts, entries): held still until the rest have settled
+    family: np.ndarray  # (starts,): starts of one family are likely to reach the same optimum
 
-    points: np.ndarray
-    waiting: np.ndarray
+
+class _Clues(NamedTuple):
+    """What the counts suggest. The first three have a column for each gap, padded with no weight."""
+
+    counts: np.ndarray
+    weights: np.ndarray
+    rates: np.ndarray
+    top: np.ndarray
+    duration: np.ndarray
+    rate: np.ndarray
+    change: np.ndarray
+    catchability: np.ndarray
+    lost: np.ndarray
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return (values * self.weights).sum(axis=-1, keepdims=True)
+
+    def quantiles(self, values: np.ndarray, shares: Sequence[float]) -> list[np.ndarray]:
+        ordered = np.sort(np.where(self.weights > 0, values, np.inf), axis=1)
+        last = (self.weights > 0).sum(axis=1, keepdims=True) - 1
+        return [np.take_along_axis(ordered, np.round(s * last).astype(int), 1) for s in shares]
 
 
-def starts_for(problem: Problem) -> Starts:
-    """Starts spread over what the counts make plausible.
+def starts_for(problems: Sequence[Problem], box: Box) -> Starts:
+    """Starts spread over what the counts make plausible, for problems of one form.
 
-    Some hold a parameter where the law becomes a simpler one (K without bound, theta = 1, no
-    threshold) until the rest have settled, so a law never fits worse than one that it contains.
+    Some put a parameter where the law becomes a simpler one (K without bound, theta = 1, no
+    threshold) and wait there, so a law does not fit worse than one that it contains.
     """
-    form, box = problem.form, problem.box
-    if isinstance(problem.law, type):
-        values, waits = _law_starts(problem)
+    form, clues = problems[0].form, _clues(problems)
+    if isinstance(problems[0].law, type):
+        values, family = _law_starts(form, clues)
+        waits = {"K": family < 0, "theta": True, "threshold": True}
     else:
-        values = {name: np.full(4, float(getattr(problem.law, name))) for name in form.law_names}
-        waits = {}
-    rows = max((len(column) for column in values.values()), default=4)
-    values |= _other_starts(problem, rows)
-    points, waiting = np.zeros((rows, len(form.entries))), np.zeros((rows, len(form.entries)), bool)
+        family, waits = np.arange(5), {}
+        values = {n: np.array([[getattr(p.law, n)] for p in problems]) for n in form.law_names}
+    values |= _other_starts(form, clues, len(family))
+    points = np.zeros((len(problems), len(family), len(form.entries)))
+    waiting = np.zeros(points.shape[1:], bool)
     for entry, slot in enumerate(form.entries):
-        if slot.name in values:
-            points[:, entry] = unconstrain(_inside(values[slot.name], slot.domain), slot.domain, np)
-        waiting[:, entry] = waits.get(slot.name, slot.name not in values)
-    if not isinstance(problem.law, type):
-        waiting[:] = False
-    points = np.where(problem.free, np.clip(points, box.low, box.high), problem.held_vector)
-    return Starts(points, waiting)
+        if slot.name in values:  # The effects of covariates start at 0.
+            inside = _inside(np.broadcast_to(values[slot.name], points.shape[:2]), slot.domain)
+            points[..., entry] = unconstrain(inside, slot.domain, np)
+        waiting[:, entry] = waits.get(slot.name, False)
+    held = np.array([problem.held_vector for problem in problems])
+    points = np.clip(points, box.low[:, None], box.high[:, None])
+    return Starts(np.where(box.free[:, None], points, held[:, None]), waiting, family)
+
+
+def _clues(problems: Sequence[Problem]) -> _Clues:
+    gaps = np.zeros((3, len(problems), max(len(problem.growth[0]) for problem in problems)))
+    for row, problem in enumerate(problems):
+        gaps[:, row, : len(problem.growth[0])] = problem.growth
+    totals = [
+        (*p.sizes, p.rough_catchability, np.maximum(p.steps.loss, 0).sum() if p.form.losses else 0)
+        for p in problems
+    ]
+    weights = gaps[1] / gaps[1].sum(axis=1, keepdims=True)
+    return _Clues(gaps[0], weights, gaps[2], *np.array(totals).T[..., None])
 
 
 def _inside(values: np.ndarray, domain: Domain) -> np.ndarray:
@@ -48,101 +85,105 @@ def _inside(values: np.ndarray, domain: Domain) -> np.ndarray:
     outside = (values <= domain.low) | (values >= domain.high)
     if not outside.any():
         return values
-    share = (0.5 + np.arange(len(values)) * 0.618) % 0.9 + 0.05
+    share = (0.5 + np.arange(values.shape[1]) * 0.618) % 0.9 + 0.05
     if np.isfinite(domain.high - domain.low):
         return np.where(outside, domain.low + share * (domain.high - domain.low), values)
     edge, inward = (domain.low, 1) if np.isfinite(domain.low) else (domain.high, -1)
     return np.where(outside, edge + inward * share * np.maximum(np.abs(values), 1e-3), values)
 
 
-def _law_starts(problem: Problem) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    form, sizes = problem.form, problem.sizes
+def _law_starts(form: Form, clues: _Clues) -> tuple[dict[str, np.ndarray], np.ndarray]:
     names = set(form.law_names)
     if names <= {"r"}:
-        rates = sizes.rate + np.array([0.0, 0.5, -0.5, 3.0]) / sizes.duration
-        return dict.fromkeys(names, np.tile(rates, 1 + (form.noise == "both"))), {}
-
-    counts, gaps, rates = problem.growth
-    top, middle = sizes.abundance, float(counts.mean())
-    slow = max(sizes.rate, 0.3 / sizes.duration)
-    brisk = min(max(float(rates.max()), 2 * slow), 1 / float(gaps.min()))
-    shaped = bool(names & {"theta", "threshold"})
-    thetas = _THETAS if "theta" in names else np.ones(7 if shaped else 1)
-    r, capacity = _regressions(counts, gaps, rates, thetas, slow)
-    # Rows of r, K and theta. The first has no crowding, and the second is a steady decline.
-    falling = max(-sizes.rate, 0.1 / sizes.duration)
-    table = [
-        (slow, 1e12 * top, 1.0),
-        (falling, 1e-20 * top, 0.015) if "theta" in names else (falling / 20, middle / 20, 1.0),
-        (brisk, middle, 1.0),
-        (2 * slow, 1.5 * top, 1.0),
-        (slow, top, 30.0),
-        (brisk / 2, (top + middle) / 2, 8.0),
-        (3 * brisk if form.step == "flow" else brisk / 4, middle, 3.0),
-        *zip(r, capacity, thetas, strict=True),
-    ]
-    if shaped:
-        table += [(slow, 0.97 * top, 300.0), (slow, (top + middle) / 2, 100.0)]
-    if shaped and not form.one_step:
-        table += [
-            (rate, level, theta)
-            for rate in (slow, (slow * brisk) ** 0.5)
-            for level in (1.02 * top, (top + middle) / 2)
-            for theta in (4.0, 12.0, 25.0, 60.0)
-        ]
-    unknown = [name for name in form.law_names if name not in ("r", "K", "theta", "threshold")]
-    repeats = min(4 ** len(unknown), 32)
-    r, capacity, theta = np.tile(np.array(table).T, repeats)
-    capacity, row = capacity / problem.rough_catchability, np.arange(len(r))
-    share = np.array([1e-9, 0.1, 1e-9, 0.5, 0.9, 0.75, 0.3, 1e-9])[row % 8]
+        shifts = np.tile([0.0, 0.5, -0.5, 3.0], 2 if form.noise == "both" else 1)
+        rates = clues.rate + shifts / clues.duration
+        return dict.fromkeys(names, rates), np.arange(len(shifts))
+    unknown = [name for name in form.law_names if name not in _KNOWN]
+    table = _crowded_starts(form, clues) * min(3 ** len(unknown), 18)
+    r, capacity, theta = (
+        np.hstack([np.broadcast_to(row[column], clues.top.shape) for row in table])
+        for column in (1, 2, 3)
+    )
+    column = np.arange(len(table))
+    family = np.array([row[0] for row in table])
+    share = np.array([1e-9, 0.5, 0.9, 1e-9, 0.1, 0.75, 0.3])[column % 7]
+    if "threshold" in names:
+        family = np.where(family < 0, family, column % 7)
     values = {
         "r": r,
-        "K": capacity,
+        "K": capacity / clues.catchability,
         "theta": theta,
-        "threshold": share * np.minimum(capacity, top / problem.rough_catchability),
+        "threshold": share * np.minimum(capacity, clues.top) / clues.catchability,
     }
     # A parameter of a user's law may be a rate, a pure number, an abundance or a rate per animal.
-    animals = middle / problem.rough_catchability
-    magnitudes = np.array([slow, brisk, 1.0, animals, 2 * animals, slow / animals, 1 / animals])
-    random = np.random.default_rng(0)
+    animals, random = clues.mean(clues.counts) / clues.catchability, np.random.default_rng(0)
     for name in unknown:
-        signs = np.where((form.slot[name].domain == REAL) & (random.random(len(r)) < 0.25), -1, 1)
-        values[name] = signs * random.choice(magnitudes, len(r)) * random.lognormal(0, 0.3, len(r))
-    waits = {"K": row == 0, "theta": row >= 0, "threshold": row >= 0}
-    return {name: values[name] for name in form.law_names}, waits
+        sizes = [r, 1.0, animals, 2 * animals, r / animals, 1 / animals]
+        signs = np.where(
+            (form.slot[name].domain == REAL) & (random.random(len(table)) < 0.25), -1, 1
+        )
+        chosen = np.choose(random.integers(len(sizes), size=len(table)), sizes)
+        values[name] = signs * chosen * random.lognormal(0, 0.3, len(table))
+        family = column % 24
+    return {name: values[name] for name in form.law_names}, family
 
 
-def _regressions(
-    counts: np.ndarray, gaps: np.ndarray, rates: np.ndarray, thetas: np.ndarray, slow: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """r and K from the straight line of growth rate against abundance to each power theta."""
-    top, weights = counts.max(), gaps / gaps.sum()
-    crowding = (counts / top) ** thetas[:, None]
-    mean = crowding @ weights
-    centred = crowding - mean[:, None]
-    fall = -(centred * rates) @ weights / (centred**2 @ weights + 1e-30)
-    fall = np.maximum(fall, 0.1 * slow)
-    r = np.maximum(rates @ weights + fall * mean, 0.05 * fall * mean)
-    return r, top * np.exp(np.clip(np.log(r / fall) / thetas, -40, 20))
+def _crowded_starts(form: Form, clues: _Clues) -> list[tuple]:
+    """Rows of family, r, K and theta. The two negative families are steady growth and decline."""
+    top, middle = clues.top, clues.mean(clues.counts)
+    slow = np.maximum(clues.rate, 0.3 / clues.duration)
+    falling = np.maximum(-clues.rate, 0.1 / clues.duration)
+    shaped = "theta" in form.law_names
+    gap = clues.duration / (clues.weights > 0).sum(axis=1, keepdims=True)
+    rates = [np.clip(q, slow / 2, 2 / gap) for q in clues.quantiles(clues.rates, (0.7, 0.85, 1))]
+    table: list[tuple] = [
+        (-1, slow, 1e12 * top, 1.0),
+        (-2, falling / 1e6, middle / 1e6, 1.0),
+        (-2, falling / 690, 1e-300, 1.0),
+        (-2, falling / 0.069, 1e-300, 1e-4),
+    ]
+    for family, theta in enumerate(_THETAS if shaped else (1.0,)):
+        r, capacity = _regression(clues, theta, slow)
+        pairs = [(r, capacity), (2.5 * r, capacity)]
+        if theta <= 3:
+            pairs += [(rates[2] / min(theta, 1), middle), (2 * slow / min(theta, 1), 1.5 * top)]
+        if theta >= 10 or not shaped:
+            levels = [*clues.quantiles(clues.counts, (0.6, 0.85)), 0.98 * top]
+            pairs += [(rate, level) for rate in (slow, *rates) for level in levels]
+        table += [
+            (family if shaped else row % 4, rate, level, theta)
+            for row, (rate, level) in enumerate(pairs)
+        ]
+    return table
 
 
-def _other_starts(problem: Problem, rows: int) -> dict[str, np.ndarray]:
-    """Starts for all but the law's parameters and the covariates' effects, which start at 0."""
-    sizes, row = problem.sizes, np.arange(rows)
-    wanted = [name for name in RESERVED if name in problem.form.slot]
-    if wanted == [problem.form.lone_sd]:
-        return {wanted[0]: np.full(rows, sizes.change)}
-    counts, share = problem.growth[0], problem.rough_catchability
+def _regression(clues: _Clues, theta: float, slow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """r and K from the straight line of growth rate against abundance to the power theta."""
+    crowding = (clues.counts / clues.top) ** theta
+    mean = clues.mean(crowding)
+    fall = -clues.mean((crowding - mean) * clues.rates) / (
+        clues.mean((crowding - mean) ** 2) + 1e-30
+    )
+    fall = np.maximum(fall, 0.1 * slow / min(theta, 1))
+    r = np.maximum(clues.rate + fall * mean, 0.05 * fall * mean + 1e-30)
+    return r, clues.top * np.exp(np.clip(np.log(r / fall) / theta, -40, 20))
+
+
+def _other_starts(form: Form, clues: _Clues, starts: int) -> dict[str, np.ndarray]:
+    """Starts for the parameters that are not the law's."""
+
+    def cycle(*choices: np.ndarray | float) -> np.ndarray:
+        return np.hstack(choices)[..., np.arange(starts) % len(choices)]
+
+    first = clues.counts[:, :1]
+    early = np.average(clues.counts[:, :3], 1, clues.weights[:, :3], keepdims=True)
     # The last of these outlasts the recorded losses, so that some start never dies out.
-    ample = sizes.abundance + share * np.maximum(problem.steps.loss, 0).sum()
-    initial = np.array([counts[0], counts[:3].mean(), counts[0], ample])[row % 4]
-    if not problem.form.losses:
-        initial = np.where(row % 4 == 3, counts.mean(), initial)
+    ample = clues.top + clues.catchability * clues.lost if form.losses else (first + early) / 2
     values = {
-        "initial": initial / share,
-        "catchability": share * np.array([1.0, 0.3, 2.0, 0.05])[row % 4],
-        "process_sd": sizes.change * np.array([0.6, 0.15, 1.0, 0.6, 0.01])[row % 5],
-        "survey_sd": sizes.change * np.array([0.5, 0.7, 0.1, 0.3, 1.0])[row % 5],
-        "dispersion": np.array([0.3, 0.7, 0.1])[row % 3],
+        "initial": cycle(first, early, first, ample) / clues.catchability,
+        "catchability": clues.catchability * cycle(1.0, 0.3, 2.0, 0.05),
+        "process_sd": clues.change * cycle(0.6, 0.15, 1.0, 0.6, 0.01),
+        "survey_sd": clues.change * cycle(0.5, 0.7, 0.1, 0.3, 1.0),
+        "dispersion": cycle(0.3, 0.7, 0.1),
     }
-    return {name: values[name] for name in wanted}
+    return {name: value for name, value in values.items() if name in form.slot}

@@ -79,7 +79,9 @@ def trajectory(params: Params, series: Series, form: Form) -> tuple[Array, Array
         n = not_negative(n - taken) if form.losses == "end" else n
         return n, n
 
-    if form.one_step:
+    if form.one_step and "initial" in params:
+        later = grow(params, form, first, jnp.cumsum(series.dt), series.loss, changed)
+    elif form.one_step:
         later = grow(params, form, series.count[:-1], series.dt, series.loss, changed)
     else:
         inputs = series.restart[:-1], series.count[:-1], series.dt, series.loss, last - added

@@ -95,7 +95,7 @@ class Form:
     losses: str | None  # None when no animal is lost or gained
     survey_error: str
     effects: tuple[tuple[str, str], ...]  # (parameter, covariate)
-    one_step: bool  # every step begins at a survey, so none waits for another
+    one_step: bool  # each node is one step from a known abundance, so none waits for another
 
     @functools.cached_property
     def slot(self) -> dict[str, Slot]:

@@ -22,7 +22,8 @@ Objective: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 MOST_ITERATIONS = 600
 _TOLERANCE = 1e-10  # of the gain that a Newton step still promises
-_PATIENCE = 14  # iterations without progress that make a stall
+_PATIENCE = 20  # iterations without progress that make a stall
+_DETOURS = 4
 _ADAM_STEPS = 30
 _ADAM = optax.adam(optax.exponential_decay(0.03, _ADAM_STEPS, 0.003), b1=0.7, b2=0.95)
 
@@ -34,6 +35,7 @@ class Status(enum.IntEnum):
     BLOCKED = 3  # the way down leads to where the objective is not finite
     NOT_FINITE = 4  # at the start
     OUT_OF_ITERATIONS = 5
+    OUTRUN = 6  # stopped by the caller, since another start has done better
 
 
 class Box(NamedTuple):
@@ -56,6 +58,9 @@ class Search(NamedTuple):
     iterations: Value
     trial: Value
     promised: Value  # the fall in value that the trial should bring
+    length: Value  # of the step that made that promise
+    detours: Value  # further steps taken since, from points no better than the best
+    flank: Value  # the value at the last trial
     radius: Value
     milestone: Value  # the value when progress was last made
     idle: Value  # iterations since then
@@ -77,6 +82,9 @@ def begin(start: Value, xp: Any = jnp) -> Search:
         iterations=whole + 0,
         trial=start + 0,
         promised=zero + 0,
+        length=zero + 0,
+        detours=whole + 0,
+        flank=zero + 0,
         radius=zero + 1,
         milestone=zero + np.inf,
         idle=whole + 0,
@@ -95,10 +103,12 @@ def minimise(objective: Objective, start: Array, box: Box) -> Search:
     )
 
 
-def derivatives(objective: Objective, point: Array) -> tuple[Array, Array, Array, Array]:
+def derivatives(
+    objective: Objective, point: Array, reverse: bool = False
+) -> tuple[Array, Array, Array, Array]:
     """The point, with the objective's value, gradient and Hessian there.
 
-    Forward over forward mode: with few parameters it compiles and runs faster than reverse.
+    The gradient is in forward mode, which suits an objective with loops, unless `reverse`.
     """
 
     def value(point: Array) -> tuple[Array, tuple]:
@@ -106,7 +116,7 @@ def derivatives(objective: Objective, point: Array) -> tuple[Array, Array, Array
         return found[0], found
 
     def gradient(point: Array) -> tuple[Array, tuple]:
-        slope, found = jax.jacfwd(value, has_aux=True)(point)
+        slope, found = (jax.grad if reverse else jax.jacfwd)(value, has_aux=True)(point)
         return slope, (*found, slope)
 
     hessian, (height, moved, slope) = jax.jacfwd(gradient, has_aux=True)(point)
@@ -127,17 +137,24 @@ def iterate(old: Search, tried: tuple[Array, Array, Array, Array], box: Box) -> 
     better = running & finite & (height < old.value)
     point, value, gradient, hessian = _choose(better, tried, old[:4])
 
-    length = jnp.abs(jnp.where(box.free, old.trial - old.point, 0.0) / box.unit).max()
+    # A step along a curved ridge lands on its flank. Before the step is given up, a few more from
+    # where it landed may regain the crest further on.
+    fresh = old.detours == 0
+    moved = jnp.abs(jnp.where(box.free, old.trial - old.point, 0.0) / box.unit).max()
+    length = jnp.where(fresh, moved, old.length)
+    hopeful = fresh | (height - value < 0.5 * (old.flank - value))
+    detour = finite & ~better & hopeful & (old.detours < _DETOURS) & (old.adam_left == 0)
     kept = jnp.where(better, (old.value - height) / jnp.maximum(old.promised, 1e-30), -1.0)
     radius = jnp.where(kept > 0.6, jnp.maximum(old.radius, 2 * length), old.radius)
-    radius = jnp.where(kept < 0.1, jnp.minimum(old.radius, length) / 3, radius)
-    radius = jnp.where(old.adam_left > 0, 0.03, jnp.clip(radius, 1e-14, 16.0))
-    newton, promised, prospect = _newton_step(point, gradient, hessian, box, radius)
+    radius = jnp.where(~detour & (kept < 0.1), jnp.minimum(old.radius, length) / 3, radius)
+    radius = jnp.where(old.adam_left > 0, 0.03, jnp.clip(radius, 1e-14, 128.0))
+    base = _choose(detour, (trial, slope, curvature), (point, gradient, hessian))
+    newton, promised, prospect = _newton_step(*base, box, radius, detour)
 
-    progress = value < old.milestone - 1e-7
+    progress = value < old.milestone - 1e-6
     idle = jnp.where(progress | (old.adam_left > 0), 0, old.idle + 1)
-    stalled = idle >= _PATIENCE
-    done = (prospect < _TOLERANCE) | (stalled & (prospect < 1e-4))
+    stalled = (idle >= _PATIENCE) & ~detour
+    done = ((prospect < _TOLERANCE) & ~detour) | (stalled & (prospect < 1e-4))
     rescue = stalled & (value < old.rescued_at - 1e-5)
     status = jnp.select(
         [
@@ -170,7 +187,10 @@ def iterate(old: Search, tried: tuple[Array, Array, Array, Array], box: Box) -> 
         status=jnp.where(running, status, old.status).astype(np.int32),
         iterations=old.iterations + running,
         trial=jnp.where(box.free, jnp.clip(following, box.low, box.high), point),
-        promised=promised,
+        promised=jnp.where(detour, old.promised, promised),
+        length=length,
+        detours=jnp.where(detour, old.detours + 1, 0),
+        flank=height,
         radius=radius,
         milestone=jnp.where(progress, value, old.milestone),
         idle=idle,
@@ -181,7 +201,7 @@ def iterate(old: Search, tried: tuple[Array, Array, Array, Array], box: Box) -> 
 
 
 def _newton_step(
-    point: Array, gradient: Array, hessian: Array, box: Box, radius: Array
+    point: Array, gradient: Array, hessian: Array, box: Box, radius: Array, sideways: Array
 ) -> tuple[Array, Array, Array]:
     """The next point, the fall that it promises, and the fall promised within one unit."""
     pressed = ((point <= box.low) & (gradient > 0)) | ((point >= box.high) & (gradient < 0))
@@ -199,6 +219,10 @@ def _newton_step(
         return move, -(move * (along + bends * move / 2)).sum()
 
     move, promised = within(radius)
+    # On a detour only the steep axes are descended: the way along the ridge has been chosen.
+    move = jnp.where(
+        sideways & (jnp.abs(bends) < 1e-3 * jnp.abs(bends * (along != 0)).max()), 0.0, move
+    )
     move = jnp.where(moving, (axes * move).sum(axis=1), 0.0) * box.unit
     # A move that would leave the box is shortened, since clipping it would step off a ridge.
     room = jnp.where(move > 0, box.high - point, point - box.low)

@@ -9,7 +9,7 @@ import numpy as np
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import POSITIVE, REAL, Domain, checked
 from diffpop.data import Surveys
-from diffpop.growth import Law
+from diffpop.growth import Gompertz, Law, ThetaLogistic
 from diffpop.growth.law import has_closed_form
 from diffpop.inference.form import Constants, Form, Options, Slot, law_fields, unconstrain
 from diffpop.inference.optimiser import Box
@@ -87,9 +87,10 @@ class Problem:
         sizes, form = self.sizes, self.form
         size = sizes.abundance / self.rough_catchability
         least_sd = sizes.change * (1e-4 if form.noise == "both" else 1e-7)
+        # Laws in log(K) approach a steady decline only slowly as K falls, so K may fall far.
         limits = {
             "r": (1e-12 / sizes.duration, 1e7 / sizes.duration),
-            "K": (1e-24 * size, 1e12 * size),
+            "K": (1e-300 if form.law in (ThetaLogistic, Gompertz) else 1e-24 * size, 1e12 * size),
             "theta": (1e-6, 1e5),
             "threshold": (1e-12 * size, 1e12 * size),
             "initial": (1e-12 * size, 1e6 * size),
@@ -140,11 +141,17 @@ def prepare(
     where = f"{surveys.source}: " if surveys.source else ""
     if surveys.made.sum() < 2:
         raise InputError(f"{where}one survey is too few to fit a growth law.")
-    leap = options.noise == "process" and options.step == "flow" and has_closed_form(kind)
+    leap = options.step == "flow" and has_closed_form(kind)
     leap &= not (options.covariates or any(rows.any() for rows in surveys.losses.values()))
-    steps, means = series_of(surveys, options, leap)
+    steps, means = series_of(surveys, options, leap and options.noise == "process")
     has_losses = bool(steps.loss.any())
     unknown_errors = bool(np.any(steps.seen & (steps.variance == 0)))
+    if options.noise == "process":
+        one_step = bool(steps.seen.all())
+    else:
+        one_step = (
+            leap and options.noise == "observation" and not (options.breaks or options.restart)
+        )
     form = _form(
         kind,
         constants,
@@ -156,7 +163,7 @@ def prepare(
         losses=options.losses if has_losses else None,
         survey_error=options.survey_error,
         effects=tuple((name, c) for name, columns in options.covariates.items() for c in columns),
-        one_step=options.noise == "process" and bool(steps.seen.all()),
+        one_step=one_step,
     )
     problem = Problem(law, surveys, options, form, steps, means, _held(form.slots, options.fixed))
     if options.index and "catchability" not in options.fixed and not has_losses:

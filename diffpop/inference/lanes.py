@@ -1,0 +1,177 @@
+"""Maximising many likelihoods at once: every start of every series is a lane of one kernel."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from diffpop._parameters import Value
+from diffpop.inference._compiling import compiled, effort_for
+from diffpop.inference.form import Form
+from diffpop.inference.likelihood import objective
+from diffpop.inference.optimiser import (
+    MOST_ITERATIONS,
+    Box,
+    Status,
+    begin,
+    derivatives,
+    iterate,
+    minimise,
+)
+from diffpop.inference.series import Series
+
+FEW_LANES = 8
+_COMMON_SIZE = 6
+_ROUND = 4  # iterations after which finished lanes make way for others
+
+
+class Optimum(NamedTuple):
+    """Where searches ended. The Hessian is that of minus the log-likelihood, unconstrained."""
+
+    point: Value
+    loglik: Value
+    hessian: Value
+    status: Value
+    passed_over: float = 0.0  # how much higher an optimum was, whose trajectory cycles
+
+    @property
+    def converged(self) -> Value:
+        return (self.status == Status.CONVERGED) | (self.status == Status.CORNER)
+
+
+def climb(start: Value, box: Box, series: Series, form: Form) -> Optimum:
+    """The local maximum from one start, as pure JAX. `box.unit` must hold no NaN."""
+    estimate_sd, least_sd, box = _without_lone_sd(box, form)
+    found = minimise(lambda v: objective(v, estimate_sd, least_sd, series, form), start, box)
+    return Optimum(found.point, -found.value, found.hessian, found.status)
+
+
+def _without_lone_sd(box: Box, form: Form) -> tuple[Value, Value, Box]:
+    """Whether a lone standard deviation is estimated, its floor, and the box of all the rest."""
+    entry = form.slot[form.lone_sd].first if form.lone_sd else -1
+    others = np.arange(box.free.shape[-1]) != entry
+    return box.free[..., entry], box.low[..., entry], box._replace(free=box.free & others)
+
+
+def _derivatives_of_lanes(trials: Value, inputs: tuple, form: Form) -> tuple:
+    size, reverse = len(form.entries), form.one_step and not form.solved_numerically
+
+    def lane(trial: Value, inputs: tuple) -> tuple:
+        found = derivatives(
+            lambda vector: objective(vector, *inputs, form=form), trial[:size], reverse
+        )
+        return tuple(jnp.pad(part, (0, len(trial) - size)) if part.ndim else part for part in found)
+
+    return jax.vmap(lane)(trials, inputs)
+
+
+_iterate_lanes = jax.vmap(iterate)
+
+
+def maximise(
+    form: Form,
+    series: Series,
+    box: Box,
+    starts: np.ndarray,
+    *,
+    owners: np.ndarray | None = None,
+    iterations: int = MOST_ITERATIONS,
+    width: int = FEW_LANES,
+    race: float | None = None,
+) -> Optimum:
+    """Climb from each row of `starts`, in float64. Entries that are not free stay as they start.
+
+    `series` is one series; or a stack, of which lane i uses row `owners[i]` (by default row i).
+    The arrays of `box` broadcast against `starts`. Lanes run in blocks of `width`, so any number
+    of them shares one compilation. In a `race`, a lane is stopped if it would need more than that
+    many iterations, at its present pace, to catch the leading lane of its series.
+    """
+    starts = np.asarray(starts, np.float64)
+    if np.ndim(series.dt) == 1:
+        series, owners = stack([series]), np.zeros(len(starts), int)
+    rows = np.arange(len(starts)) if owners is None else owners
+    box = Box(*(np.broadcast_to(part, starts.shape) for part in box))
+    unit = np.where(np.isnan(box.unit), np.where(starts == 0, 1.0, np.abs(starts)), box.unit)
+    box = box._replace(unit=unit)
+    # A few lanes are padded to a common number of entries, so all models share the optimiser.
+    size, few = starts.shape[1], width <= FEW_LANES
+    padding = ((0, 0), (0, max(_COMMON_SIZE - size, 0) * few))
+    estimate_sd, least_sd, box = _without_lone_sd(box, form)
+    box = Box(np.pad(box.free, padding), *(np.pad(p, padding, constant_values=1) for p in box[1:]))
+    with jax.enable_x64(True):
+        search = begin(np.pad(starts, padding), np)
+    leaves, pace = jax.tree.leaves(search), np.zeros(len(starts))
+    differentiate = compiled(_derivatives_of_lanes, effort_for(form) if few else None, "form")
+    advance = compiled(_iterate_lanes, 0 if few else 1)
+
+    def run(lanes: np.ndarray, budget: int) -> None:
+        block = np.resize(lanes, width)
+        state, limits = take(search, block), take(box, block)
+        inputs = estimate_sd[block], least_sd[block], take(series, rows[block])
+        with jax.enable_x64(True):
+            for _ in range(budget):
+                state = advance(state, differentiate(state.trial, inputs, form=form), limits)
+        for whole, part in zip(leaves, jax.tree.leaves(state), strict=True):
+            whole[lanes] = np.asarray(part)[: len(lanes)]
+
+    with _threads() as threads:
+        while len(active := np.flatnonzero(search.status == Status.RUNNING)) and iterations > 0:
+            blocks = [active[first : first + width] for first in range(0, len(active), width)]
+            budget, before = min(iterations, _ROUND), search.value[active]
+            # The first block runs alone, so that only one thread ever compiles.
+            if not search.iterations.any() or len(blocks) == 1:
+                run(blocks.pop(), budget)
+            list(threads.map(run, blocks, [budget] * len(blocks)))
+            iterations -= budget
+            if race is not None:
+                lead = np.full(rows.max() + 1, np.inf)
+                np.minimum.at(lead, rows, search.value)
+                with np.errstate(invalid="ignore"):
+                    pace[active] = np.fmin(
+                        pace[active] / 2 + (before - search.value[active]) / 8, 1.0
+                    )
+                    pace[active[np.isinf(before)]] = 1e-2
+                    lost = search.value - lead[rows] > race * pace
+                search.status[lost & (search.status == Status.RUNNING)] = Status.OUTRUN
+    hessian = search.hessian[:, :size, :size]
+    return Optimum(search.point[:, :size], -search.value, hessian, search.status)
+
+
+def heights(form: Form, series: Series, box: Box, points: np.ndarray, width: int) -> np.ndarray:
+    """The log-likelihood at `points`, whose axes are (series, starts, entries)."""
+    inputs = *_without_lone_sd(box, form)[:2], series
+    rows, effort = (1, 0) if width <= FEW_LANES else (width // 4, None)
+    kernel = compiled(_heights_of_rows, effort, "form")
+
+    def run(first: int) -> np.ndarray:
+        block = np.minimum(np.arange(first, first + rows), len(points) - 1)
+        with jax.enable_x64(True):
+            return np.asarray(kernel(points[block], take(inputs, block), form=form))
+
+    with _threads() as threads:
+        blocks = [run(0), *threads.map(run, range(rows, len(points), rows))]
+    return np.concatenate(blocks)[: len(points)]
+
+
+def _heights_of_rows(points: Value, inputs: tuple, form: Form) -> Value:
+    def row(points: Value, inputs: tuple) -> Value:
+        return -jax.vmap(lambda point: objective(point, *inputs, form=form)[0])(points)
+
+    return jax.vmap(row)(points, inputs)
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """Named tuples of arrays as one, with a new leading axis."""
+    return type(trees[0])(*(np.array(parts) for parts in zip(*trees, strict=True)))
+
+
+def take(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
