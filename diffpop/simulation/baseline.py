@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -21,53 +22,72 @@ _RIDGE = 0.3
 _ENOUGH = 64
 
 
-def so_far(statistic: Callable[[Run], Array], run: Run) -> Float[Array, "step output"]:
-    """For each step, the statistic of a run that stopped at the last checkpoint before it.
+def so_far(statistic: Callable[[Run], Array], run: Run) -> Float[Array, "checkpoint output"]:
+    """The statistic of the run, had it stopped at each of a few checkpoints.
 
     That tells the regression what is already settled, such as a threshold crossed or a yield won.
     """
-    spacing = max(-(-run.steps // _CHECKPOINTS), 1)
 
     def stopped(time: Array) -> Array:
         def hold(values: Array) -> Array:
             past = (jnp.arange(len(values)) <= time).reshape(-1, *(1,) * (values.ndim - 1))
             if len(values) > run.steps:
                 return jnp.where(past, values, values[time])
-            return jnp.where(jnp.concatenate([past[1:], past[:1] & False]), values, 0.0)
+            done = jnp.concatenate([past[1:], past[:1] & False])
+            return jnp.where(done, values, jnp.zeros_like(values))
 
         held = jax.tree.map(hold, dataclasses.replace(run, valid=None))
         return statistic(dataclasses.replace(held, valid=run.valid)).ravel()
 
-    values = lax.map(stopped, jnp.arange(0, run.steps, spacing))
-    return jnp.repeat(jnp.where(jnp.isfinite(values), values, 0.0), spacing, axis=0)[: run.steps]
+    return lax.map(stopped, jnp.arange(0, run.steps, _spacing(run.steps)))
 
 
 def predict(
     outcome: Float[Array, " replicate"],
     total: Float[Array, "step replicate"],
-    settled: Float[Array, "step replicate"],
+    settled: Float[Array, "checkpoint replicate"],
 ) -> Float[Array, "step replicate"]:
     """Each replicate's expected `outcome`, from its `total` and what is `settled` before a step."""
     steps, half = len(total), len(outcome) // 2
     outcome = outcome.reshape(2, half)
     level = outcome.mean(1, keepdims=True)
     if half < _ENOUGH:
-        return jnp.broadcast_to(level[::-1], (steps, 2, half)).reshape(steps, -1)
-    position = jnp.clip(_standard(jnp.log1p(total)) * (_KNOTS - 1) / 4.4, -3.0, 3.0) + 3.0
-    hats = jnp.maximum(1 - jnp.abs(position[:, None] - jnp.arange(_KNOTS)[:, None]), 0.0)
-    settled = _standard(settled)[:, None]
-    features = jnp.concatenate([hats, hats * settled, settled, _standard(total)[:, None]], axis=1)
-    halves = features[..., :half], features[..., half:]
-    predictions = []
-    for own, other in ((0, 1), (1, 0)):
-        known = halves[other]
-        gram = jnp.einsum("tfr,tgr->tfg", known, known, precision="highest")
-        pull = jnp.einsum("tfr,r->tf", known, outcome[other] - level[other])
-        ridge = (_RIDGE + 1e-5 * half) * jnp.eye(known.shape[1])
-        slopes = jnp.linalg.solve(gram + ridge, pull[..., None])
-        predictions.append(level[other] + (slopes * halves[own]).sum(1))
-    prediction = jnp.concatenate(predictions, axis=1)
-    return jnp.where(jnp.isfinite(prediction), prediction, 0.0)
+        prediction = jnp.broadcast_to(level[::-1], (steps, 2, half))
+    else:
+        settled = jnp.repeat(_standard(settled), _spacing(steps), axis=0)[:steps]
+        size, linear, settled = (
+            values.reshape(steps, 2, 1, half)
+            for values in (_standard(jnp.log(1 + total)), _standard(total), settled)
+        )
+        position = jnp.clip(size * (_KNOTS - 1) / 4.4, -3.0, 3.0) + 3.0
+        hats = jnp.maximum(1 - jnp.abs(position - np.arange(_KNOTS)[:, None]), 0.0)
+        target = jnp.broadcast_to((outcome - level)[:, None], size.shape)
+        rows = jnp.concatenate([hats, hats * settled, linear, target], axis=2)
+        products = jnp.einsum("thfr,thgr->thfg", rows, rows, precision="highest")[:, :, :-1]
+        slopes = _solve(products + (_RIDGE + 1e-5 * half) * np.eye(*products.shape[2:]))
+        terms = (slopes[:, ::-1, at, None] * rows[:, :, at] for at in range(slopes.shape[2]))
+        prediction = sum(terms, start=level[::-1])
+    return jnp.where(jnp.isfinite(prediction), prediction, 0.0).reshape(steps, -1)
+
+
+def _spacing(steps: int) -> int:
+    return max(-(-steps // _CHECKPOINTS), 1)
+
+
+def _solve(system: Float[Array, "... row column"]) -> Float[Array, "... row"]:
+    """Solve positive definite systems, whose right-hand side is their last column.
+
+    JAX's own batched solver waits for the CPU's thread pool from inside it, so two at once can hang.
+    """
+
+    def eliminate(at: Array, system: Array) -> Array:
+        last = system.ndim - 1
+        row = lax.dynamic_index_in_dim(system, at, last - 1)
+        row = row / lax.dynamic_index_in_dim(row, at, last)
+        others = system - lax.dynamic_index_in_dim(system, at, last) * row
+        return jnp.where((jnp.arange(system.shape[-2]) == at)[:, None], row, others)
+
+    return lax.fori_loop(0, system.shape[-2], eliminate, system)[..., -1]
 
 
 def _standard(values: Array) -> Array:

@@ -9,13 +9,15 @@ from jax import lax
 from jaxtyping import Array
 
 from diffpop.random.philox import streams, uniform_at
+from diffpop.simulation.audit import audited
 from diffpop.simulation.baseline import predict, so_far
 from diffpop.simulation.frozen import Frozen
+from diffpop.simulation.lanes import over_replicates
 from diffpop.simulation.path import Setup, follow
 from diffpop.simulation.runs import Run
 from diffpop.simulation.score import ACROSS_A_STEP, Record, ScoredLuck
-from diffpop.simulation.tangents import refuse_derivative
-from diffpop.simulation.thresholds import has_threshold, smoothed
+from diffpop.simulation.tangents import no_derivative, refuse_derivative
+from diffpop.simulation.thresholds import smoothed, thresholded
 
 
 class Problem(eqx.Module):
@@ -27,16 +29,24 @@ class Problem(eqx.Module):
     def measure(self, run: Run) -> Array:
         """The statistic of one run, flattened. It is NaN if the run broke."""
         setup, value = self.setup, self.statistic(run)
-        noisy = setup.demographic or setup.environmental
-        if noisy and not setup.whole:
-            if has_threshold(self.statistic):
-                if setup.relaxed:
-                    value = smoothed(self.statistic, run, setup.demographic)
-                else:
-                    value += refuse_derivative(ACROSS_A_STEP.format("The statistic"), run.total)
-            for name, function in setup.observers.items():
-                if has_threshold(function):
-                    value += refuse_derivative(_IN_OBSERVER.format(name), run.total)
+        moved = thresholded(self.statistic, run)
+        continuous = (setup.demographic or setup.environmental) and not setup.whole
+        if not continuous:
+            # Whole counts have no slope, so these are cut-offs or noise that the statistic cuts.
+            closed = self.statistic.constants
+            cut = [x for x in moved if setup.whole or any(x is constant for constant in closed)]
+            value += sum(no_derivative(leaf).sum() for leaf in cut)
+        elif moved and setup.relaxed:
+            value = smoothed(self.statistic, run, setup.demographic)
+        else:
+            value += sum(refuse_derivative(ACROSS_A_STEP.format("The statistic"), x) for x in moved)
+        for name, function in setup.observers.items():
+            stand_ins = [run.total] * len(function.program.jaxpr.invars)
+            for leaf in thresholded(function, stand_ins):
+                if continuous:
+                    value += refuse_derivative(_IN_OBSERVER.format(name), leaf)
+                elif leaf is not run.total:
+                    value += no_derivative(leaf).sum()
         return value.ravel() * jnp.where(run.valid, 1.0, jnp.nan)
 
     def outcome(self, index: Array, jump: tuple[Array, Array] | None = None) -> Array:
@@ -56,6 +66,20 @@ class Sums(NamedTuple):
     square: Array
     gradient: Any = None
     gradient_square: Any = None
+    # Each replicate's gradient times its value.
+    gradient_product: Any = None
+    # With no first axis: above or below 0 if a derivative is only that for more, or for less.
+    sides: Any = None
+
+
+class _Pulled(NamedTuple):
+    """What a replicate gives to be differentiated. The last three are absent if none is scored."""
+
+    value: Array
+    sides: Array
+    opening_score: Any = None
+    scores: Any = None
+    weights: Any = None
 
 
 class _Jumps(NamedTuple):
@@ -67,7 +91,7 @@ class _Jumps(NamedTuple):
 
 
 def value_sums(problem: Problem, indices: Array, counted: Array) -> Sums:
-    values = jnp.where(counted[:, None], jax.vmap(problem.outcome)(indices), 0.0)
+    values = jnp.where(counted[:, None], over_replicates(problem.outcome, indices), 0.0)
     return Sums(values.sum(0), jnp.square(values).sum(0))
 
 
@@ -81,42 +105,56 @@ def gradient_sums(parts: tuple[Problem, Problem, bool], indices: Array, counted:
 
     def replicate(moving: Problem, index: Array) -> tuple[Any, Any]:
         problem = eqx.combine(moving, fixed)
-        run, opening, records = follow(ScoredLuck(problem.setup, index))
+        run, opening, records = follow(audited(ScoredLuck(problem.setup, index)))
+        value = problem.measure(run) + opening.missing + records.missing.sum()
+        sides = opening.sides + records.sides.sum() if apart else jnp.zeros(())
+        if not opening.blind and not records.blind:
+            return _Pulled(value, sides), None
         jumps, weights = _choose_jumps(problem.setup, index, opening, records)
-        scores = jnp.concatenate([opening.score[None], records.score])
-        return (problem.measure(run), scores, weights), (run, jumps, records.blind)
+        run = lax.stop_gradient(run)
+        known = (run.total[:-1], so_far(lax.stop_gradient(problem.statistic), run))
+        return _Pulled(value, sides, opening.score, records.score, weights), (jumps, known)
 
     def block(moving: Problem) -> tuple[Any, Any]:
-        return jax.vmap(replicate, (0 if apart else None, 0))(moving, indices)
+        if apart:
+            return over_replicates(replicate, moving, indices)
+        return over_replicates(lambda index: replicate(moving, index), indices)
 
     if apart:
         moving = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), moving)
-    (values, scores, _), pull_back, (runs, jumps, draws) = jax.vjp(block, moving, has_aux=True)
-    effects = _jump_effects(problem, indices, jumps, values)
-    is_scored = draws and problem.setup.steps
-    settled = jax.vmap(lambda run: so_far(problem.statistic, run))(runs) if is_scored else None
-
-    def gradient_of(output: Array) -> tuple[Any, Any]:
-        value = values[:, output]
-        surprise = jnp.broadcast_to(value[:, None], scores.shape)
-        if settled is not None:
-            expected = predict(value, runs.total[:, :-1].T, settled[:, :, output].T)
-            # The start is drawn before any state is known, so only the other half's mean is fair.
-            others = jnp.repeat(value.reshape(2, -1).mean(1)[::-1], size // 2)
-            others = jnp.where(jnp.isfinite(others), others, 0.0)
-            surprise = surprise - jnp.concatenate([others[None], expected]).T
-        direct = jnp.broadcast_to(jnp.arange(values.shape[1]) == output, values.shape)
-        pulls = (direct.astype(values.dtype), surprise, effects[..., output])
-        (gradient,) = pull_back(tuple(jnp.where(counted[:, None], pull, 0.0) for pull in pulls))
-        if not apart:
-            return gradient, None
-        return jax.tree.map(lambda each: each.sum(0), gradient), jax.tree.map(
-            lambda each: jnp.square(each).sum(0), gradient
-        )
-
-    gradients = lax.map(gradient_of, jnp.arange(values.shape[1]))
+    outputs, pull_back, scored = jax.vjp(block, moving, has_aux=True)
+    values, entries = outputs.value, outputs.value.shape[1]
     kept = jnp.where(counted[:, None], values, 0.0)
-    return Sums(kept.sum(0), jnp.square(kept).sum(0), *gradients)
+    effects = None if scored is None else _jump_effects(problem, indices, scored[0], values)
+
+    def gradient_of(output: Array) -> tuple[Any, ...]:
+        """The gradient of one entry of the statistic. One past the last stands for the sides."""
+        value, is_entry = values[:, output], output < entries
+        direct = jnp.broadcast_to(jnp.arange(entries) == output, values.shape).astype(float)
+        pulls = _Pulled(direct, jnp.broadcast_to(~is_entry, size).astype(float))
+        if effects is not None:
+            surprises = (*_surprises(value, *scored[1], output), effects[..., output])
+            pulls = _Pulled(*pulls[:2], *(jnp.where(is_entry, each, 0.0) for each in surprises))
+        (each,) = pull_back(jax.tree.map(lambda pull: jnp.where(counted, pull.T, 0.0).T, pulls))
+        if not apart:
+            return (each,)
+        terms = (lambda g: g, jnp.square, lambda g: (g.T * kept[:, output]).T)
+        return tuple(jax.tree.map(lambda g, term=term: term(g).sum(0), each) for term in terms)
+
+    gradients = lax.map(gradient_of, jnp.arange(entries + apart))
+    sides = jax.tree.map(lambda rows: rows[-1], gradients[0]) if apart else None
+    gradients = jax.tree.map(lambda rows: rows[:entries], gradients)
+    return Sums(kept.sum(0), jnp.square(kept).sum(0), *gradients)._replace(sides=sides)
+
+
+def _surprises(value: Array, total: Array, settled: Array, output: Array) -> tuple[Array, Array]:
+    """What the baseline leaves unexplained at the start, and at each step."""
+    # The start is drawn before any state is known, so only the other half's mean is fair.
+    others = jnp.repeat(value.reshape(2, -1).mean(1)[::-1], len(value) // 2)
+    at_start = value - jnp.where(jnp.isfinite(others), others, 0.0)
+    if not total.size:
+        return at_start, total
+    return at_start, (value - predict(value, total.T, settled[:, :, output].T)).T
 
 
 def _choose_jumps(
@@ -129,7 +167,7 @@ def _choose_jumps(
     among a life table's zeros.
     """
     # A small model can afford more second runs, and a whole quota's derivative needs them.
-    tries = 4 if setup.initial.size <= 4 else 1
+    tries = 4 if setup.cells <= 4 else 1
     key, replicate, origin = streams(setup.words, ("_jumps",))[0]
     draws = jnp.arange(2 * tries, dtype=jnp.uint32).reshape(2, tries)
     when, which = uniform_at(key, replicate + index, origin + draws)
@@ -161,7 +199,7 @@ def _jump_effects(problem: Problem, indices: Array, jumps: _Jumps, values: Array
 
     def second_runs() -> Array:
         def one_try(jump: tuple[Array, Array]) -> Array:
-            return jax.vmap(problem.outcome)(indices, jump)
+            return over_replicates(problem.outcome, indices, jump)
 
         jumped = jnp.swapaxes(lax.map(one_try, (jumps.time.T, jumps.draw.T)), 0, 1)
         scale = jumps.scale[..., None]

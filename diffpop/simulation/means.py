@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced
-from diffpop.simulation.blocks import block_size, each_block
+from diffpop.simulation.blocks import block_size, compiled, each_block
 from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shared_out
 from diffpop.simulation.ensemble import checked_replicates, is_transformed, run_shapes
 from diffpop.simulation.faults import first_fault
@@ -102,17 +102,17 @@ def sums(
 ) -> Sums:
     """Sums over all replicates, with gradients for the leaves at which `moving` is True.
 
-    With `apart`, the squares of each replicate's gradient are summed too.
+    With `apart`, so is what their standard errors need, and one-sided derivatives are marked.
     """
     setup = problem.setup
     if moving is None:
         work, given = value_sums, problem
-        size = block_size(setup.initial.size, (setup.steps + 1) * (2 + setup.initial.size))
+        size = block_size(setup.cells, (setup.steps + 1) * (2 + setup.cells))
     else:
         work, given = gradient_sums, (*eqx.partition(problem, moving), apart)
         # The baseline is fitted block by block, so the size must be the same on every device.
-        held = (setup.steps + 1) * (_HELD_PER_STEP + _HELD_PER_CLASS * setup.initial.size)
-        most = min(_MOST_HELD // held, max(2**15 // setup.initial.size, 256), _MOST_REPLICATES)
+        held = (setup.steps + 1) * (_HELD_PER_STEP + _HELD_PER_CLASS * setup.cells)
+        most = min(_MOST_HELD // held, max(2**15 // setup.cells, 256), _MOST_REPLICATES)
         size = 2 ** int(math.log2(max(most, 2)))
     count = np.asarray(replicates, np.uint32)
     if mesh is not None or is_transformed(problem):
@@ -122,7 +122,7 @@ def sums(
         given = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, given)
 
         def one(first: int) -> Sums:
-            block = _block(work, given, np.asarray(first, np.uint32), count, size)
+            block = compiled(_block)(work, given, np.asarray(first, np.uint32), count, size)
             return jax.tree.map(np.asarray, block)
 
         add = functools.partial(jax.tree.map, np.add)
@@ -132,7 +132,6 @@ def sums(
     return total
 
 
-@eqx.filter_jit
 def _block(work: Callable[..., Sums], given: Any, first: Value, count: Value, size: int) -> Sums:
     indices = first + jnp.arange(size, dtype=jnp.uint32)
     return work(given, indices, indices < count)
@@ -142,17 +141,17 @@ def _block(work: Callable[..., Sums], given: Any, first: Value, count: Value, si
 def _all_blocks(
     work: Callable[..., Sums], given: Any, count: Value, size: int, mesh: Mesh | None
 ) -> Sums:
-    stride = size * (1 if mesh is None else mesh.size)
+    stride, traced = size * (1 if mesh is None else mesh.size), eqx.filter_jit(_block)
 
     def own_blocks(given_count: tuple[Any, Array], device: Array) -> Sums:
         given, count = given_count
 
         def add(carry: tuple[Array, Sums]) -> tuple[Array, Sums]:
             first, total = carry
-            block = _block(work, given, first, count, size)
+            block = traced(work, given, first, count, size)
             return first + stride, jax.tree.map(jnp.add, total, block)
 
-        shapes = eqx.filter_eval_shape(_block, work, given, count, count, size)
+        shapes = eqx.filter_eval_shape(traced, work, given, count, count, size)
         start = (device * size, jax.tree.map(jnp.zeros_like, shapes))
         return lax.while_loop(lambda carry: carry[0] < count, add, start)[1]
 

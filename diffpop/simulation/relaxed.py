@@ -2,11 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from diffpop.random.quantiles import normal_quantile
 
+# On continuous abundance, a ramp spans this share of the threshold.
+RAMP_WIDTH = 0.04
 # Nearer than this to 0 or 1, a probability gives its mean: a stand-in's slope is all in its tail.
 _CERTAIN = 1e-5
 # The variance of a single animal needs an all-or-nothing step, which would have no useful slope.
@@ -17,6 +20,19 @@ _NODES, _WEIGHTS = (np.array([0.1127016654, 0.5, 0.8872983346]), np.array([5, 8,
 def ramp(margin: Array) -> Array:
     """0 up to a margin of 0, and 1 from a margin of 1."""
     return jnp.where(margin <= 0, 0.0, jnp.where(margin >= 1, 1.0, margin))
+
+
+def smooth_below(value: Array, limit: Array, whole_animals: bool) -> Array:
+    """How far `value` is below `limit`, from 0 to 1.
+
+    With whole animals the ramp joins the two whole numbers either side of the limit. Otherwise it
+    is centred on the limit, unless that is zero.
+    """
+    if whole_animals:
+        return ramp(limit - value)
+    width = RAMP_WIDTH * jnp.maximum(jnp.abs(value), jnp.abs(limit))
+    margin = (limit - value) / lax.stop_gradient(jnp.where(width > 0, width, 1.0))
+    return ramp(margin + jnp.where(width > 0, 0.5, 0.0))
 
 
 def smooth_binomial(u: Array, n: Array, p: Array) -> Array:

@@ -3,7 +3,7 @@
 Most draws are scored: the slope of their log-probability is kept. A score is blind where an outcome
 all but never happens, as at a rate of 0 or 1 or with a whole-number quota. For such a draw the
 derivative is a known weight times the effect of one more (or one fewer) animal, which a second run
-with that one jump measures (Pflug 1996, "Optimization of Stochastic Models", on weak derivatives).
+with that one jump measures. This is a weak, or measure-valued, derivative.
 """
 
 import math
@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from diffpop._parameters import Value
 from diffpop.simulation.chance import Chance, share_of
 from diffpop.simulation.path import Luck, Setup
-from diffpop.simulation.relaxed import ramp, smooth_binomial, smooth_poisson
+from diffpop.simulation.relaxed import smooth_below, smooth_binomial, smooth_poisson
 from diffpop.simulation.tangents import differentiated, no_derivative, refuse_derivative
 
 # Below this mean, or this close to a whole number, a jump is less noisy than a score.
@@ -30,18 +31,27 @@ ACROSS_A_STEP = (
 
 
 class Evidence(NamedTuple):
-    """What one draw says of the gradient. Only the derivatives of `score` and `weight` matter."""
+    """What an array of draws says of the derivative for its `rate`."""
 
-    score: Array
-    # For a blind draw, what multiplies the effect of its jump.
+    rate: Array
+    # The slope of the log-probability, or 0 for a blind draw.
+    slope: Array
+    # For a blind draw, what multiplies the effect of its jump, and otherwise 0.
     weight: Array
-    blind: Array
+    jump: Value
+    # 1 or -1 where the derivative is only that for a larger, or a smaller, rate.
+    side: Array
 
 
 class Record(NamedTuple):
-    """A step's score, and the weights and blindness of each call's draws, flattened."""
+    """What the draws of a step say of the gradient. Of the floats, only the derivatives matter."""
 
     score: Array
+    # Its derivative is NaN along whatever has none.
+    missing: Array
+    # Its derivative has the sign of the side on which a one-sided derivative is taken.
+    sides: Array
+    # The weights and the blindness of each call's draws, flattened.
     weights: list[Array]
     blind: list[Array]
 
@@ -55,12 +65,12 @@ class ScoredLuck(Luck):
         self.open(jnp.int32(-1))
 
     def chance(self, name: str, time: Array) -> Chance:
-        kind = _Relaxed if self.setup.relaxed else _Scored
+        kind = _Relaxed if self.setup.relaxed else Scored
         return kind(self, name, time)
 
     def open(self, time: Array) -> None:
         self._time = time
-        self._record = Record(jnp.zeros(()), [], [])
+        self._record = Record(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), [], [])
 
     def close(self) -> Record:
         return self._record
@@ -70,105 +80,133 @@ class ScoredLuck(Luck):
 
     def discrete(self, whole: Array) -> Array:
         """A whole number cannot change a little: whatever moves it directly has no derivative."""
-        self._record = self._record._replace(score=self._record.score + no_derivative(whole).sum())
+        missing = self._record.missing + no_derivative(whole).sum()
+        self._record = self._record._replace(missing=missing)
         return lax.stop_gradient(whole)
 
-    def hits(self, shape: tuple[int, ...]) -> Array | None:
-        """Which entry of the next draw, if any, is the one to jump."""
-        if self._jump is None:
-            return None
-        draws = sum(blind.size for blind in self._record.blind) + jnp.arange(math.prod(shape))
-        return ((self._jump[0] == self._time) & (self._jump[1] == draws)).reshape(shape)
-
-    def keep(self, evidence: Evidence) -> None:
-        score, weights, blind = self._record
+    def keep(self, evidence: Evidence) -> Array:
+        """Record the evidence of some draws, and return how far each is to jump in this run."""
+        rate, slope, weight, jump, side = evidence
+        record, shape = self._record, weight.shape
+        blind = (weight != 0) & (differentiated(rate) > 0)
         self._record = Record(
-            score + evidence.score.sum(),
-            [*weights, evidence.weight.ravel()],
-            [*blind, evidence.blind.ravel()],
+            record.score + (slope * rate).sum(),
+            record.missing,
+            record.sides + (jnp.where(weight != 0, side, 0.0) * rate).sum(),
+            [*record.weights, (weight * rate).ravel()],
+            [*record.blind, blind.ravel()],
         )
+        if self._jump is None:
+            return jnp.zeros(shape)
+        draws = sum(blind.size for blind in record.blind) + jnp.arange(math.prod(shape))
+        hits = (self._jump[0] == self._time) & (self._jump[1] == draws)
+        return jnp.where(hits.reshape(shape), jump, 0.0)
 
 
-class _Scored(Chance):
+class Scored(Chance):
+    """The draws of `simulate`, each of which leaves its evidence with `luck`."""
+
     def __init__(self, luck: ScoredLuck, name: str, time: Array) -> None:
         super().__init__(luck.address(name, time), luck.setup.demographic, luck.setup.environmental)
-        self._luck = luck
-
-    def _lots(self, kind: str, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
-        return self._uniforms(kind, shape), self._luck.hits(shape)
+        self.luck = luck
 
     def _binomial(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
-        return _trials(lots, super()._binomial(lots[0], n, p)[0], n, p)
+        n = self.luck.discrete(n)
+        return _trials(super()._binomial(lots, n, p)[0], n, p)
 
     def _event(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
-        return _trials(lots, super()._event(lots[0], n, p)[0], n, p)
+        return _trials(super()._event(lots, n, p)[0], n, p)
 
     def _poisson(self, lots: Any, rate: Array) -> tuple[Array, Any]:
-        count, fixed = super()._poisson(lots[0], rate)[0], lax.stop_gradient(rate)
+        count, fixed = super()._poisson(lots, rate)[0], lax.stop_gradient(rate)
         rare = fixed < _RARE
         slope = jnp.where(rare, 0.0, count / jnp.where(rare, 1.0, fixed) - 1)
-        return _weighed(lots, count, rate, slope, rare * 1.0, jnp.ones_like(count))
+        return count, Evidence(rate, slope, rare * 1.0, 1.0, (fixed == 0) * 1.0)
 
     def _round(self, lots: Any, amount: Array) -> tuple[Array, Any]:
-        count, fixed = super()._round(lots[0], amount)[0], lax.stop_gradient(amount)
+        count, fixed = super()._round(lots, amount)[0], lax.stop_gradient(amount)
         fraction, up = fixed - jnp.floor(fixed), count > fixed
         near = jnp.minimum(fraction, 1 - fraction) < _NEARLY_WHOLE
-        slope = (count - fixed) / jnp.where(near, 1.0, fraction * (1 - fraction))
+        slope = jnp.where(near, 0.0, count - fixed) / jnp.where(near, 1, fraction * (1 - fraction))
         jump = jnp.where(up, -1.0, 1.0)
-        return _weighed(lots, count, amount, jnp.where(near, 0.0, slope), near * jump, jump)
+        return count, Evidence(amount, slope, near * jump, jump, (fraction == 0) * 1.0)
+
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+        """Every fate, and that of meeting none, is weighed against the likeliest.
+
+        Scoring the binomials that make up the draw would miss a fate that comes after the last
+        animal is spoken for.
+        """
+        plain = Chance._binomial if kind == "demographic" else Chance._event
+        n, fixed = self.luck.discrete(n), lax.stop_gradient(p)
+        counts = super()._fates(kind, lambda *given: plain(self, *given), n, fixed)
+        rest = 1 - p.sum(-1, keepdims=True)
+        left = n[..., None] - counts.sum(-1, keepdims=True)
+        chances = jnp.concatenate([fixed, lax.stop_gradient(rest)], -1)
+        likeliest = jnp.arange(chances.shape[-1]) == chances.argmax(-1, keepdims=True)
+        lead = jnp.where(likeliest, jnp.concatenate([counts, left], -1), 0.0).sum(-1, keepdims=True)
+        lead = lead / chances.max(-1, keepdims=True)
+
+        def jumps(count: Array, rate: Array, is_lead: Array, zero: float) -> Array:
+            chance = lax.stop_gradient(rate)
+            rare = n[..., None] * chance < _RARE
+            slope = jnp.where(rare | is_lead, 0.0, count / jnp.where(rare, 1.0, chance) - lead)
+            weight = jnp.where(rare & ~is_lead, lead, 0.0)
+            return self.luck.keep(Evidence(rate, slope, weight, 1.0, (chance <= zero) * 1.0))
+
+        gained = jumps(counts, p, likeliest[..., :-1], 0.0)
+        lost = jumps(left, rest, likeliest[..., -1:], 8 * float(jnp.finfo(p.dtype).eps))
+        return counts + gained - likeliest[..., :-1] * (gained.sum(-1, keepdims=True) + lost)
 
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
-        return super()._sample(self._luck.discrete(counts), self._luck.discrete(number), axes)
+        return super()._sample(self.luck.discrete(counts), self.luck.discrete(number), axes)
 
     def _below(self, value: Array, limit: Array) -> Array:
         if self.environmental and not self.demographic:
             # Noise carries continuous abundance across the cut-off, which no path's slope sees.
-            value = value + refuse_derivative(ACROSS_A_STEP.format("A process"), value)
+            message = ACROSS_A_STEP.format("A process")
+            value = value + refuse_derivative(message, value - limit)
         if self.demographic:
-            self._luck.discrete(value)
+            value, limit = self.luck.discrete(value), self.luck.discrete(limit)
         return super()._below(value, limit)
 
     def _keep(self, draw: Array, evidence: Evidence | None) -> Array:
-        if evidence is not None:
-            self._luck.keep(evidence)
-        return draw
+        return draw if evidence is None else draw + self.luck.keep(evidence)
 
 
-class _Relaxed(_Scored):
+class _Relaxed(Scored):
     """Individuals' luck by smooth stand-ins. Events and kinds of year are still scored."""
 
     def _binomial(self, lots: Any, n: Array, p: Array) -> tuple[Array, None]:
-        return smooth_binomial(lots[0], n, p), None
+        return smooth_binomial(lots, n, p), None
 
     def _poisson(self, lots: Any, rate: Array) -> tuple[Array, None]:
-        return smooth_poisson(lots[0], rate), None
+        return smooth_poisson(lots, rate), None
 
     def _round(self, lots: Any, amount: Array) -> tuple[Array, None]:
         return amount, None
+
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+        if kind != "demographic":
+            return super()._fates(kind, draw, n, p)
+        # A fate that comes after the last animal is spoken for takes its mean, to keep its slope.
+        counts = Chance._fates(self, kind, draw, n, p)
+        spent = (lax.cumsum(p, p.ndim - 1) - p >= 1 - 1e-5) & (p <= 1e-5)
+        return jnp.where(spent, n[..., None] * p, counts)
 
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
         return share_of(counts, number, axes)
 
     def _below(self, value: Array, limit: Array) -> Array:
-        return ramp(limit - value)
+        return smooth_below(value, limit, self.demographic)
 
 
-def _trials(lots: Any, count: Array, n: Array, p: Array) -> tuple[Array, Evidence]:
+def _trials(count: Array, n: Array, p: Array) -> tuple[Array, Evidence]:
     """The evidence of `count` successes in `n` trials."""
-    trials, fixed = lax.stop_gradient((n, p))
+    fixed = lax.stop_gradient(p)
     rarer = jnp.minimum(fixed, 1 - fixed)
-    rare, high = trials * rarer < _RARE, fixed > 0.5
-    slope = jnp.where(rare, 0.0, count - trials * fixed) / jnp.where(
-        rarer > 0, fixed * (1 - fixed), 1.0
-    )
-    weight = jnp.where(rare, jnp.where(high, -count, trials - count), 0.0) / (1 - rarer)
-    count, evidence = _weighed(lots, count, p, slope, weight, jnp.where(high, -1.0, 1.0))
-    return count, evidence._replace(score=evidence.score + no_derivative(n))
-
-
-def _weighed(
-    lots: Any, count: Array, rate: Array, slope: Array, weight: Array, jump: Array
-) -> tuple[Array, Evidence]:
-    blind = (weight != 0) & (differentiated(rate) > 0)
-    jumped = count if lots[1] is None else count + jnp.where(lots[1], jump, 0.0)
-    return jumped, Evidence(slope * rate, weight * rate, blind)
+    rare, high = n * rarer < _RARE, fixed > 0.5
+    slope = jnp.where(rare, 0.0, count - n * fixed) / jnp.where(rare, 1.0, fixed * (1 - fixed))
+    weight = jnp.where(rare, jnp.where(high, -count, n - count), 0.0) / (1 - rarer)
+    jump = jnp.where(high, -1.0, 1.0)
+    return count, Evidence(p, slope, weight, jump, (rarer == 0) * jump)

@@ -24,7 +24,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 def along(gradient: Array, direction: Array) -> Array:
     """`gradient @ direction`, where a NaN entry spoils only the directions that move it."""
-    missing = jnp.isnan(gradient)
+    missing = ~jnp.isfinite(gradient)
     known = jnp.where(missing, 0.0, gradient) * direction
     return (known + _nan_unless_zero(jnp.where(missing, direction, 0.0))).sum(-1)
 

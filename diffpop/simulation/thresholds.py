@@ -12,21 +12,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jaxtyping import Array
 
 from diffpop._errors import InputError
+from diffpop.simulation.cutoffs import COMPARISONS, SIGNED, cutoffs, is_float, is_step, within
 from diffpop.simulation.frozen import Frozen
-from diffpop.simulation.relaxed import ramp
+from diffpop.simulation.programs import CALLS, bind
+from diffpop.simulation.relaxed import RAMP_WIDTH, ramp
 from diffpop.simulation.runs import Run
 
-# For continuous abundance a ramp spans this share of the value, plus a little of the start.
-_RELATIVE, _OF_START = 0.04, 0.005
+# A ramp on continuous abundance is widened by this share of the start, for a threshold of zero.
+_OF_START = 0.005
 
-_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-_STAIRS = ("floor", "ceil", "round", "sign", "argmax", "argmin")
-# Whoever wrote these gave them their derivative.
-_TRUSTED = ("custom_jvp_call", "custom_vjp_call", "sort")
 _LOGIC: dict[str, Callable[..., Array]] = {
     "and": lambda a, b: a * b,
     "or": lambda a, b: a + b - a * b,
@@ -38,10 +36,12 @@ _LOGIC: dict[str, Callable[..., Array]] = {
 }
 
 
-def has_threshold(function: Frozen) -> bool:
-    """Whether a function compares, rounds or ranks the numbers that it is given."""
-    jaxpr = function.program.jaxpr
-    return _steps_within(jaxpr, [var for var in jaxpr.invars if _is_float(var)])
+def thresholded(function: Frozen, given: Any) -> list[Array]:
+    """What a function is given, or closes over, that moves one of its comparisons of `given`."""
+    leaves, fixed = [*function.constants, *jax.tree.leaves(given)], len(function.constants)
+    found = cutoffs(function.program.jaxpr, [frozenset([at]) for at in range(len(leaves))])
+    groups = (sources - {SIGNED} for _, sources in found)
+    return [leaves[at] for at in sorted({at for g in groups if max(g) >= fixed for at in g})]
 
 
 def smoothed(statistic: Frozen, run: Run, whole_animals: bool) -> Array:
@@ -66,7 +66,7 @@ def smoothed(statistic: Frozen, run: Run, whole_animals: bool) -> Array:
         if whole_animals:
             width, centred = jnp.where((width > 1e-6) & (width < 0.99), width, 1.0), False
         else:
-            natural = _RELATIVE * jnp.maximum(jnp.abs(a), jnp.abs(b)) + 1e-30
+            natural = RAMP_WIDTH * jnp.maximum(jnp.abs(a), jnp.abs(b)) + 1e-30
             width, centred = jnp.where(width > 0.01 * natural, width, natural), (a != 0) & (b != 0)
         return _soft(name, b - a, lax.stop_gradient(width), jnp.asarray(centred))
 
@@ -78,7 +78,7 @@ def _nudged(run: Run, whole_animals: bool) -> Run:
     def nudge(values: Array, extra: Any = 0.0) -> Array:
         if not eqx.is_inexact_array(values):
             return values
-        return values + (1.0 if whole_animals else _RELATIVE * values + extra)
+        return values + (1.0 if whole_animals else RAMP_WIDTH * values + extra)
 
     def later(values: Array) -> Array:
         return nudge(values, _OF_START * run.total[0]).at[0].set(values[0])
@@ -115,7 +115,7 @@ def _replay(
 
     for equation in jaxpr.eqns:
         given, flags = [read(v) for v in equation.invars], [moves(v) for v in equation.invars]
-        if any(flags) and equation.primitive.name in ("jit", "pjit"):
+        if any(flags) and equation.primitive.name in CALLS:
             inner = equation.params["jaxpr"]
             results, flags = _replay(inner.jaxpr, inner.consts, given, flags, compare)
         else:
@@ -128,9 +128,9 @@ def _replay(
 
 def _apply(equation: Any, given: list[Any], flags: list[bool], compare: Callable[..., Any]) -> list:
     name, inputs = equation.primitive.name, equation.invars
-    softened = [varies and not _is_float(var) for var, varies in zip(inputs, flags, strict=True)]
+    softened = [varies and not is_float(var) for var, varies in zip(inputs, flags, strict=True)]
     floats = [jnp.asarray(value, float) for value in given] if any(flags) else given
-    if any(flags) and name in _COMPARISONS and _is_step(equation):
+    if any(flags) and name in COMPARISONS and is_step(equation):
         return [compare(name, *floats)]
     if any(softened):
         if name in _LOGIC:
@@ -142,9 +142,9 @@ def _apply(equation: Any, given: list[Any], flags: list[bool], compare: Callable
         if name not in _ARITHMETIC:
             raise InputError(_CANNOT.format(name))
         given = [given[at] if at in _ARITHMETIC[name] else new for at, new in enumerate(floats)]
-    elif any(flags) and _steps_in(equation, flags):
+    elif any(flags) and within(equation, flags):
         raise InputError(_CANNOT.format(name))
-    return _bind(equation, given)
+    return bind(equation, given)
 
 
 # What may be done with softened truth values, and which operands are indices that stay whole.
@@ -161,46 +161,3 @@ _CANNOT = (
     "The relaxed estimator cannot smooth the statistic's `{}`. Write its thresholds as "
     "comparisons, such as run.total.min() < 20, outside any loop."
 )
-
-
-def _bind(equation: Any, given: list[Any]) -> list:
-    """Apply one equation as it stands."""
-    settings = equation.primitive.get_bind_params(equation.params)
-    inner, settings = settings if isinstance(settings, tuple) else ((), settings)
-    result = equation.primitive.bind(*inner, *given, **settings)
-    return result if equation.primitive.multiple_results else [result]
-
-
-def _is_float(var: Any) -> bool:
-    return jnp.issubdtype(var.aval.dtype, jnp.floating)
-
-
-def _is_step(equation: Any) -> bool:
-    name, inputs = equation.primitive.name, equation.invars
-    if name in _COMPARISONS:
-        return inputs[0] is not inputs[1]  # x != x is only a test for NaN.
-    return name in _STAIRS or (
-        name == "convert_element_type" and not _is_float(equation.outvars[0])
-    )
-
-
-def _steps_in(equation: Any, flags: list[bool]) -> bool:
-    if equation.primitive.name in _TRUSTED:
-        return False
-    for inner in jaxprs_in_params(equation.params):
-        matched = len(inner.invars) == len(flags) and equation.primitive.name in ("jit", "pjit")
-        moving = [v for at, v in enumerate(inner.invars) if not matched or flags[at]]
-        if _steps_within(inner, [var for var in moving if _is_float(var)]):
-            return True
-    return _is_step(equation)
-
-
-def _steps_within(jaxpr: Any, varying: list[Any]) -> bool:
-    moving = set(varying)
-    for equation in jaxpr.eqns:
-        flags = [not isinstance(var, Literal) and var in moving for var in equation.invars]
-        if any(flags):
-            if _steps_in(equation, flags):
-                return True
-            moving.update(var for var in equation.outvars if _is_float(var))
-    return False

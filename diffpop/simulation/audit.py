@@ -1,0 +1,131 @@
+"""Look through a user's own process, or law, for a cut-off that would get a slope of zero."""
+
+import dataclasses
+import sysconfig
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from diffpop.simulation.chance import Chance
+from diffpop.simulation.cutoffs import SIGNED, cutoffs, is_guard
+from diffpop.simulation.model import Process
+from diffpop.simulation.programs import CALLS
+from diffpop.simulation.score import Scored, ScoredLuck
+from diffpop.simulation.state import State
+from diffpop.simulation.tangents import refuse_derivative
+
+_OURS = Path(__file__).parents[1]
+_LIBRARIES = tuple(Path(str(module.__file__)).parent for module in (jax, eqx))
+_STANDARD = Path(sysconfig.get_path("stdlib"))
+_ON_ABUNDANCE = (
+    "{} compares or rounds continuous abundance, which would hide part of the gradient. Write a "
+    'cut-off with chance.below and pass estimator="relaxed"; write a bend with jnp.maximum.'
+)
+
+
+def audited(luck: ScoredLuck) -> ScoredLuck:
+    """`luck`, with a check on each process that holds code from outside diffpop."""
+    model = luck.setup.model
+    checked = {name: _Audited(model[name]) for name in model if _is_foreign(model[name])}
+    luck.setup = dataclasses.replace(luck.setup, model=model | checked)
+    return luck
+
+
+class _Audited(Process):
+    process: Any
+
+    def initial_memory(self, state: State, chance: Chance) -> Any:
+        return self.process.initial_memory(state, chance)
+
+    def __call__(self, state: State, chance: Chance) -> State:
+        assert isinstance(chance, Scored)
+        setup = chance.luck.setup
+        groups = (state.counts, state.start), (state.memory, state.shared), self.process
+        floats, rest = eqx.partition(groups, eqx.is_inexact_array)
+
+        def act(floats: Any, noise: Array) -> Any:
+            (counts, start), (memory, shared), process = eqx.combine(floats, rest)
+            given = dataclasses.replace(state, counts=counts, start=start)
+            given = dataclasses.replace(given, memory=memory, shared=shared)
+            return process(given, _Probe(chance, noise)).counts
+
+        jaxpr = jax.make_jaxpr(act)(floats, jnp.zeros(())).jaxpr
+        leaves, carried = jax.tree.leaves(floats), 2 + len(jax.tree.leaves(floats[1]))
+        sources = [frozenset()] * len(jaxpr.constvars)
+        sources += [frozenset([at, *[SIGNED] * (2 <= at < carried)]) for at in range(len(leaves))]
+        noisy = setup.demographic or setup.environmental
+        for cutoff in cutoffs(jaxpr, [*sources, frozenset([SIGNED])]):
+            if is_guard(cutoff) or (line := _users_line(cutoff[0])) is None:
+                continue
+            for at in cutoff[1] - {SIGNED}:
+                if at < 2 and noisy and not setup.whole:
+                    refuse_derivative(_ON_ABUNDANCE.format(line), leaves[at])
+                if noisy or at >= carried:
+                    chance.luck.discrete(leaves[at])
+        return self.process(state, chance)
+
+
+class _Probe(Chance):
+    """Draws that depend on their rates only where the real ones have a slope along a path."""
+
+    def __init__(self, like: Scored, noise: Array) -> None:
+        super().__init__((noise, noise, noise), like.demographic, like.environmental)
+        self._noise, self._smooth = noise, like.luck.setup.relaxed
+
+    def _drawn(self, mean: Array) -> Array:
+        return mean if self._smooth else jnp.zeros(mean.shape)
+
+    def _uniforms(self, kind: str, shape: tuple[int, ...]) -> Array:
+        return jnp.broadcast_to(self._noise, shape)
+
+    def _binomial(self, lots: Any, n: Array, p: Array) -> tuple[Array, None]:
+        return self._drawn(n * p), None
+
+    def _poisson(self, lots: Any, rate: Array) -> tuple[Array, None]:
+        return self._drawn(rate), None
+
+    def _round(self, lots: Any, amount: Array) -> tuple[Array, None]:
+        return self._drawn(amount), None
+
+    def _event(self, lots: Any, n: Array, p: Array) -> tuple[Array, None]:
+        return jnp.zeros(p.shape), None
+
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+        mean = n[..., None] * p
+        return self._drawn(mean) if kind == "demographic" else jnp.zeros(mean.shape)
+
+    def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
+        return self._drawn(counts * number)
+
+    def _below(self, value: Array, limit: Array) -> Array:
+        return self._drawn(value * limit)
+
+
+def _is_foreign(node: Any) -> bool:
+    if isinstance(node, eqx.Module):
+        fields = (getattr(node, field.name, None) for field in dataclasses.fields(node))
+        return not type(node).__module__.startswith("diffpop.") or any(map(_is_foreign, fields))
+    return any(map(_is_foreign, node)) if isinstance(node, list | tuple) else callable(node)
+
+
+def _users_line(place: tuple[Any, ...]) -> str | None:
+    """Where the user wrote the innermost of these equations, or None if it is diffpop's own."""
+    for equation in place:
+        # JAX traces its own functions once, so what is inside them recalls some earlier caller.
+        source = equation.params["jaxpr"].jaxpr if equation.primitive.name in CALLS else None
+        is_jax = source is not None and str(_LIBRARIES[0]) in str(source.debug_info.func_src_info)
+        if not is_jax and equation is not place[-1]:
+            continue
+        traceback = equation.source_info.traceback
+        for frame in traceback.frames if traceback else ():
+            path = Path(frame.file_name)
+            if path.is_relative_to(_OURS):
+                return None
+            standard = path.parent == _STANDARD
+            if not standard and not any(map(path.is_relative_to, _LIBRARIES)):
+                return f"Line {frame.line_num} of {path.name}"
+    return None
