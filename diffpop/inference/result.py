@@ -21,10 +21,12 @@ from diffpop.inference._uncertainty import (
     draw_vectors,
     natural_errors,
 )
+from diffpop.inference.forecasting import FittedModel, fitted_model
 from diffpop.inference.form import Options
 from diffpop.inference.likelihood import Description
 from diffpop.inference.problem import Problem
 from diffpop.inference.search import Optimum
+from diffpop.simulation import Process
 
 
 class Abundance(NamedTuple):
@@ -212,6 +214,43 @@ class Fit:
         last = means[:, -1] + np.sqrt(variances[:, -1]) * random.standard_normal(count)
         last = np.exp(last) if self.options.scale == "log" else np.maximum(last, 0.0)
         return {**problem.form.constrain(vectors, np), "abundance": last}
+
+    def to_model(
+        self,
+        *,
+        draws: int | None = None,
+        key: jax.Array | None = None,
+        death_rate: float | None = None,
+        demographic_variance: float = 0.0,
+        **management: Process,
+    ) -> FittedModel:
+        """The fitted population as a `Model`, and its abundance at the last survey.
+
+        The fit subtracted recorded deaths, so the model goes on subtracting them, as `deaths`.
+
+        Args:
+            draws: How many sets of parameters to give the replicates, with `key`. By default the
+                estimates are taken as exact, which understates risk.
+            death_rate: Natural deaths and poaching per animal and year. By default, the recorded
+                rate of the last ten years.
+            demographic_variance: As in `Growth`. Its share is taken out of the process noise.
+            management: Named processes, which act first in each step.
+
+        >>> import diffpop as dp
+        >>> fit = dp.fit(dp.growth.Exponential, dp.datasets.load("hluhluwe_white_rhino"))
+        >>> model, today = fit.to_model(removal=dp.policy.Quota(100))
+        >>> list(model), round(today)
+        (['removal', 'growth', 'deaths'], 2140)
+        """
+        self._need_an_optimum()
+        if draws is None:
+            now = self.abundance(parameter_error=False).estimate[-1]
+            params = {**self.params, "abundance": now}
+        elif key is None:
+            raise InputError("draws needs a key, such as key=jax.random.key(0).")
+        else:
+            params = self.draws(draws, key=key)
+        return fitted_model(self.problem, params, management, death_rate, demographic_variance)
 
     def summary(self) -> str:
         """The fit as text: the model, each estimate with its standard error, and the warnings."""
