@@ -15,6 +15,15 @@ def x64():
 
 
 @pytest.fixture
+def quick_compile():
+    """For short runs, whose cost is nearly all compilation."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def compilations():
     """The programs that XLA compiles during a test."""
     seen = []
