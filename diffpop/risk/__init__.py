@@ -11,6 +11,7 @@ from diffpop.risk.curves import (
 )
 from diffpop.risk.estimate import Estimate
 from diffpop.risk.pseudo import PseudoExtinction, pseudo_extinction
+from diffpop.risk.slopes import sensitivities
 from diffpop.risk.summary import Summary, summarise
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "pseudo_extinction",
     "quasi_extinction",
     "removals",
+    "sensitivities",
     "summarise",
     "terminal",
 ]

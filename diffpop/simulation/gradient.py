@@ -68,7 +68,8 @@ class Sums(NamedTuple):
     gradient_square: Any = None
     # Each replicate's gradient times its value.
     gradient_product: Any = None
-    # With no first axis: above or below 0 if a derivative is only that for more, or for less.
+    # On the first axis: how many replicates find a derivative to be only that for an increase, and
+    # how many for a decrease.
     sides: Any = None
 
 
@@ -138,11 +139,15 @@ def gradient_sums(parts: tuple[Problem, Problem, bool], indices: Array, counted:
         (each,) = pull_back(jax.tree.map(lambda pull: jnp.where(counted, pull.T, 0.0).T, pulls))
         if not apart:
             return (each,)
-        terms = (lambda g: g, jnp.square, lambda g: (g.T * kept[:, output]).T)
+        terms = (
+            lambda g: jnp.where(is_entry, g, g > 0),
+            lambda g: jnp.where(is_entry, g * g, g < 0),
+            lambda g: (g.T * kept[:, output]).T,
+        )
         return tuple(jax.tree.map(lambda g, term=term: term(g).sum(0), each) for term in terms)
 
     gradients = lax.map(gradient_of, jnp.arange(entries + apart))
-    sides = jax.tree.map(lambda rows: rows[-1], gradients[0]) if apart else None
+    sides = jax.tree.map(lambda a, b: jnp.stack([a[-1], b[-1]]), *gradients[:2]) if apart else None
     gradients = jax.tree.map(lambda rows: rows[:entries], gradients)
     return Sums(kept.sum(0), jnp.square(kept).sum(0), *gradients)._replace(sides=sides)
 

@@ -14,12 +14,17 @@ from diffpop._errors import InputError
 @jax.custom_jvp
 def no_derivative(x: Array) -> Array:
     """Zeros like `x`, whose derivative is NaN along `x` and zero in every other direction."""
-    return jnp.zeros_like(x)
+    return _zeros(x)
 
 
 @no_derivative.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jnp.zeros_like(primals[0]), _nan_unless_zero(tangents[0])
+    return _zeros(primals[0]), _nan_unless_zero(tangents[0])
+
+
+def _zeros(x: Array) -> Array:
+    # Under vmap a custom derivative must be batched as its value is, which zeros_like would not be.
+    return jnp.where(jnp.isnan(x), jnp.zeros_like(x), 0.0)
 
 
 def along(gradient: Array, direction: Array) -> Array:
