@@ -1,0 +1,142 @@
+"""The result of an optimisation."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from diffpop.control.climb import Climb
+from diffpop.control.goals import Limit
+from diffpop.control.trials import Trial, Trials, squared_errors
+from diffpop.risk import Estimate
+from diffpop.risk.estimate import normal, proportion
+
+# A risk this many standard errors above its limit is not sampling error.
+_BEYOND_DOUBT = 3.0
+# Fewer events than this, in the runs that measure a chance, leave it poorly known.
+_FEWEST_EVENTS = 20
+NOT_FOUND = "No policy was found"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Optimum:
+    """A tuned policy, and how it does on the exact simulator with random numbers never seen before.
+
+    Attributes:
+        models: Each model given, with the tuned numbers in place. `model` is the first.
+        parameters: The tuned arrays, by name.
+        objective: The mean of the objective, with its standard error.
+        risks: The same for each of `limits`.
+        feasible: Whether the limits are met. If not, the policy is the safest found, and is no
+            answer to the question. A policy that met them when it was chosen still counts if the
+            fresh risk is less than three standard errors over.
+        converged: False if the objective was still improving when the iterations ran out.
+        warnings: What to know before relying on the policy.
+        estimator: The gradient estimator that was used.
+        replicates: How many fresh replicates of each model measured `objective` and `risks`.
+        by_model: A data frame of the objective and the risks in each rival model, with errors.
+        history: A data frame of the objective, risks and tuned numbers at each iteration, as the
+            training runs saw them.
+    """
+
+    models: tuple[Any, ...]
+    parameters: dict[str, np.ndarray]
+    objective: Estimate
+    limits: tuple[Limit, ...]
+    risks: tuple[Estimate, ...]
+    feasible: bool
+    converged: bool
+    warnings: tuple[str, ...]
+    estimator: str
+    replicates: int
+    by_model: Any
+    history: Any
+
+    @property
+    def model(self) -> Any:
+        return self.models[0]
+
+    def __repr__(self) -> str:
+        lines = ["The best policy found:" if self.feasible else "The safest policy found:"]
+        for name, value in self.parameters.items():
+            shown = np.array2string(value, precision=5, threshold=60, suppress_small=True)
+            lines.append(f"  {name} = " + shown.replace("\n", "\n" + " " * (len(name) + 5)))
+        lines.append(f"In {self.replicates:,} fresh replicates:")
+        lines.append(f"  objective {self.objective.value:.5g} ± {self.objective.se:.2g}")
+        for limit, risk in zip(self.limits, self.risks, strict=True):
+            measured = f"{risk.value:.4g} ± {risk.se:.2g}"
+            lines.append(f"  {limit.name} {measured}, with a limit of {limit.at_most:g}")
+        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def judged(
+    trials: Trials,
+    path: Climb,
+    chosen: Trial,
+    fresh: Trial,
+    limits: tuple[Limit, ...],
+    sign: float,
+    replicates: int,
+) -> Optimum:
+    """The result, from the trial on which the policy was `chosen` and a `fresh` one."""
+    import pandas as pd
+
+    tuned, signs = trials.tuned, np.append(sign, np.ones(len(limits)))
+    over = trials.excess(fresh) > 1e-9 * np.abs(trials.ceilings)
+    over &= (trials.excess(chosen) > 0) | (trials.excess(fresh, -_BEYOND_DOUBT) > 0)
+    converged = bool(over.any()) or not path.is_rising(tuned.scales(fresh.vector))
+    effective = replicates / np.sum(trials.weights**2)
+    risks = tuple(_risk(fresh, at + 1, effective) for at in range(len(limits)))
+    notes = []
+    for at, (limit, risk) in enumerate(zip(limits, risks, strict=True)):
+        if over[at]:
+            notes.append(
+                f"{NOT_FOUND} that keeps {limit.name} at or below {limit.at_most:g}: the safest "
+                f"found gives {risk.value:.4g} ± {risk.se:.2g}."
+            )
+        elif fresh.is_chance[at + 1] and fresh.se.any() and _is_too_rare(limit, risk, effective):
+            notes.append(
+                f"{replicates:,} replicates are too few to show that {limit.name} is within "
+                f"{limit.at_most:g}: it may be {risk.high:.2g}. Give more replicates."
+            )
+    if not converged:
+        notes.append("The objective was still improving at the end. Give more iterations.")
+    if not path.slopes.any() and not over.any():
+        notes.append("Small changes to this policy made no difference, so others may do as well.")
+    if path.near_a_fault:
+        notes.append("Policies close to this one broke the model. Give bounds that rule them out.")
+    names = ["objective", *(str(limit.name) for limit in limits)]
+    errors = np.sqrt(squared_errors(fresh.moments, replicates))
+    return Optimum(
+        models=tuple(tuned.placed(one.setup.model, fresh.vector) for one in trials.problems),
+        parameters=tuned.split(fresh.vector),
+        objective=normal(sign * fresh.mean[0], fresh.se[0]),
+        limits=limits,
+        risks=risks,
+        feasible=not over.any(),
+        converged=converged,
+        warnings=tuple(notes),
+        estimator="relaxed" if any(one.setup.relaxed for one in trials.problems) else "score",
+        replicates=replicates,
+        by_model=pd.DataFrame(
+            np.column_stack([trials.weights, fresh.moments[0] * signs, errors]),
+            columns=pd.Index(["weight", *names, *(f"{name}_se" for name in names)]),
+        ).rename_axis("model"),
+        history=pd.DataFrame(
+            [[*step.trial.mean * signs, *step.trial.vector] for step in path.steps],
+            pd.Index([step.iteration for step in path.steps], name="iteration"),
+            pd.Index([*names, *tuned.labels]),
+        ),
+    )
+
+
+def _risk(trial: Trial, at: int, replicates: Any) -> Estimate:
+    mean, se = trial.mean[at], trial.se[at]
+    if not trial.is_chance[at]:
+        return normal(mean, se)
+    wilson = proportion(np.clip(mean, 0, 1), replicates)
+    return Estimate(mean, se, np.float64(wilson.low), np.float64(wilson.high))
+
+
+def _is_too_rare(limit: Limit, risk: Estimate, replicates: float) -> bool:
+    return limit.at_most * replicates < _FEWEST_EVENTS and risk.high > limit.at_most

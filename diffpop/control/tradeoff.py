@@ -1,0 +1,70 @@
+"""What each level of risk buys."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from diffpop._errors import DiffpopWarning, InputError
+from diffpop._parameters import Value, checked
+from diffpop.control.driver import optimize
+from diffpop.control.goals import Limit, Statistic
+from diffpop.control.optimum import NOT_FOUND, Optimum
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frontier:
+    """The best policy found at each level of risk, from the safest up."""
+
+    optima: tuple[Optimum, ...]
+
+    def table(self) -> Any:
+        """A data frame of each level's objective, risk and single tuned numbers."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            {
+                "at_most": best.limits[0].at_most,
+                "risk": best.risks[0].value,
+                "risk_se": best.risks[0].se,
+                "objective": best.objective.value,
+                "objective_se": best.objective.se,
+                "feasible": best.feasible,
+                "converged": best.converged,
+                **{name: float(value) for name, value in best.parameters.items() if not value.ndim},
+            }
+            for best in self.optima
+        )
+
+
+def frontier(
+    model: Any,
+    initial: Value,
+    steps: int,
+    *,
+    risk: Statistic,
+    levels: Sequence[float],
+    limits: Sequence[Limit] = (),
+    **options: Any,
+) -> Frontier:
+    """Trace the objective against a risk, by optimising at each of several limits on it.
+
+    Args:
+        risk: The event, as a function of a run.
+        levels: The limits on its chance. One that cannot be met is marked, and not warned of.
+        limits: Any other limits, kept at every level.
+        options: The other arguments of `optimize`.
+    """
+    ceilings = checked("levels", levels)
+    if ceilings.ndim != 1 or not len(ceilings):
+        raise InputError(f"levels must be a list of limits, such as [0.01, 0.05], not {levels!r}.")
+    optima = []
+    for level in np.unique(ceilings):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", NOT_FOUND, DiffpopWarning)
+            kept = [Limit(risk, float(level), "risk"), *limits]
+            optima.append(optimize(model, initial, steps, limits=kept, **options))
+        model = list(optima[-1].models) if optima[-1].feasible else model
+    return Frontier(tuple(optima))
