@@ -1,6 +1,7 @@
 """`diffpop simulate`: the risks of a scenario's alternatives."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
@@ -43,6 +44,13 @@ def command(
     chosen = read_scenario(scenario).with_run(replicates=replicates, seed=seed)
     folder = output_folder(out, scenario, "simulation", FILE_NAMES, overwrite)
     report = chosen.run()
+    deliver(report, folder, overwrite)
+    if as_json:
+        print_json(report.document())
+
+
+def deliver(report: Any, folder: Path, overwrite: bool) -> None:
+    """Write the files of a scenario's report, and print its main results."""
     with progress("Writing the report"):
         write_files(folder, report.files(), overwrite)
 
@@ -57,5 +65,3 @@ def command(
     for note in report.notes():
         say(note)
     say(f"Results are in {folder}")
-    if as_json:
-        print_json(report.document())

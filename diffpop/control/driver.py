@@ -47,7 +47,7 @@ def optimize(
     environmental: bool = True,
     observe: Observers | None = None,
     estimator: str | None = None,
-    iterations: int = 120,
+    iterations: int | None = None,
     replicates: int | None = None,
     final_replicates: int | None = None,
     devices: Devices = None,
@@ -73,7 +73,7 @@ def optimize(
         weights: How likely each rival model is. By default they are equal.
         estimator: As for `expectation`. By default `"score"` if animals are whole numbers, and
             `"relaxed"` if abundance is continuous.
-        iterations: How many gradient steps to take.
+        iterations: How many gradient steps to take. By default 40 for one number, else 120.
         replicates: Replicates of each model in each step. By default 4,096, or fewer, down to
             1,024, if the population has more than 8 counts.
         final_replicates: Those that measure the result. By default 16 times `replicates`.
@@ -89,7 +89,6 @@ def optimize(
         raise InputError("Give either maximize or minimize, as a function of a run.")
     sign, limits = -1.0 if maximize is None else 1.0, _named(limits)
     models = list(model) if isinstance(model, list | tuple) and model else [model]
-    iterations = whole_number("iterations", iterations, at_least=1)
 
     def statistics(run: Run) -> Array:
         objective = _one_number("The objective", goal(run), None) * sign
@@ -110,6 +109,9 @@ def optimize(
         ceilings = np.array([limit.at_most for limit in limits], np.float64)
         trials = Trials(problems, shares, ceilings, tuned, flat_mesh(devices))
         replicates, final = _sample_sizes(setups, replicates, final_replicates)
+        if iterations is None:
+            iterations = 40 if len(tuned.start) == 1 else 120
+        iterations = whole_number("iterations", iterations, at_least=1)
         with _reporter(progress, iterations) as report:
             start = best_start(trials, _SCAN, replicates)
             path = climb(trials, start, _CLIMB, replicates, iterations, report)

@@ -4,30 +4,25 @@ import typing
 from typing import Annotated, Any
 
 import pydantic
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints
+from pydantic import Field
 
 from diffpop.workflows.scenario._mistakes import Key, ScenarioError, shown, unknown
+from diffpop.workflows.scenario._optimize_schema import Optimize
+from diffpop.workflows.scenario._tables import (
+    MOST_ALTERNATIVES,
+    MOST_PROCESSES,
+    MOST_REPLICATES,
+    Amount,
+    Name,
+    ProcessTable,
+    Table,
+)
 
 FORMAT_VERSION = 1
 MOST_STEPS = 10_000
-MOST_REPLICATES = 100_000_000
 MOST_REGIONS = 500
-MOST_PROCESSES = 200
-MOST_ALTERNATIVES = 50
 MOST_NUMBERS = 1_000_000
 _DEEPEST = 16
-
-Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=80)]
-Amount = Annotated[float, Field(ge=0)]
-Index = Annotated[int, Field(ge=0)]
-# Any table with a `name`. Its other keys are checked against the class that `type` names.
-ProcessTable = dict[str, Any]
-
-
-class Table(BaseModel):
-    """A table that refuses unknown keys, and converts nothing: "2" is text, and not a number."""
-
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
 class Population(Table):
@@ -77,6 +72,7 @@ class Document(Table):
     risk: Risk = Risk()
     process: list[ProcessTable] = Field(min_length=1, max_length=MOST_PROCESSES)
     alternative: list[Alternative] = Field(default_factory=list, max_length=MOST_ALTERNATIVES)
+    optimize: Optimize | None = None
 
 
 _FAULTS = {
@@ -140,7 +136,7 @@ def _explained(error: Any) -> ScenarioError:
     if kind == "missing":
         hint = f" Start the file with format_version = {FORMAT_VERSION}."
         return ScenarioError(key, _FAULTS[kind] + hint * (key == ("format_version",)))
-    if kind == "list_type" and key[-1] in ("process", "alternative"):
+    if kind == "list_type" and key[-1] in ("process", "alternative", "limit"):
         heading = ".".join(part for part in key if isinstance(part, str))
         return ScenarioError(key, f"head each one [[{heading}]], with double brackets.")
     fault = _FAULTS.get(kind, error["msg"].replace("Input should", "this must"))

@@ -11,6 +11,7 @@ import tomli_w
 
 from diffpop._errors import InputError, check_choice
 from diffpop.report._output import write_files
+from diffpop.report.optimization import OptimizationReport
 from diffpop.report.simulation import SimulationReport
 from diffpop.risk import PseudoExtinction, compare
 from diffpop.simulation import Model, simulate_blocks
@@ -18,6 +19,7 @@ from diffpop.workflows.scenario._alternatives import Plan, plans
 from diffpop.workflows.scenario._mistakes import ScenarioError, blamed, placed
 from diffpop.workflows.scenario._processes import table_of
 from diffpop.workflows.scenario._schema import Document, plain_copy, validated
+from diffpop.workflows.scenario.optimizing import optimized
 
 
 class Scenario:
@@ -95,6 +97,13 @@ class Scenario:
             reading_notes=self.notes,
         )
 
+    def optimize(self, iterations: int | None = None) -> OptimizationReport:
+        """Tune the policy that the `[optimize]` table names. `iterations` replaces the table's."""
+        if iterations is None or self.settings.optimize is None:
+            return optimized(self)
+        table = {**self._document["optimize"], "iterations": iterations}
+        return optimized(Scenario({**self._document, "optimize": table}, self.source, self.notes))
+
     def with_run(self, **settings: Any) -> "Scenario":
         """A copy with other values in its `[run]` table, such as `seed=3`. None keeps a value."""
         given = {name: value for name, value in settings.items() if value is not None}
@@ -122,7 +131,8 @@ class Scenario:
             "process": changes or [{"name": kept[0]}],
         }
         others = self._document.get("alternative", [])
-        return Scenario({**self._document, "alternative": [*others, alternative]}, self.source)
+        document = {**self._document, "alternative": [*others, alternative]}
+        return Scenario(document, self.source, self.notes)
 
     def to_dict(self) -> dict[str, Any]:
         """The tables, as a copy that can be changed and made into another scenario."""
@@ -183,7 +193,7 @@ def _toml(table: dict[str, Any], heading: str = "") -> str:
     for name, value in table.items():
         if not heading and isinstance(value, dict):
             sections.append(f"\n[{name}]\n{_toml(value, f'{name}.')}")
-        elif name in ("process", "alternative") and value and isinstance(value, list):
+        elif name in ("process", "alternative", "limit") and value and isinstance(value, list):
             sections += [
                 f"\n[[{heading}{name}]]\n{_toml(one, f'{heading}{name}.')}" for one in value
             ]

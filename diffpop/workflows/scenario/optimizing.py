@@ -1,0 +1,163 @@
+"""Carry out a scenario's `[optimize]` table."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from diffpop import control, exact
+from diffpop._errors import DiffpopWarning, InputError
+from diffpop.control.tuned import find_tuned
+from diffpop.policy import Survey
+from diffpop.report.optimization import OptimizationReport
+from diffpop.risk import compare
+from diffpop.simulation import Model
+from diffpop.workflows.scenario import _goals
+from diffpop.workflows.scenario._alternatives import Plan
+from diffpop.workflows.scenario._goals import KEY
+from diffpop.workflows.scenario._mistakes import ScenarioError, blamed, placed
+from diffpop.workflows.scenario._optimize_schema import Optimize
+from diffpop.workflows.scenario._schema import Document
+
+if TYPE_CHECKING:
+    from diffpop.workflows.scenario.scenario import Scenario
+
+# The runs behind the figures of abundance and yield.
+_MOST_DRAWN = 10_000
+
+
+def optimized(scenario: "Scenario") -> OptimizationReport:
+    document, run, table = scenario.settings, scenario.settings.run, scenario.settings.optimize
+    with placed(scenario.source, scenario.to_dict()), jax.enable_x64(True):
+        if table is None:
+            fault = (
+                "this table is needed, to say what to tune. The bundled scenarios each have one."
+            )
+            raise ScenarioError(KEY, fault)
+        plans = _goals.rivals(document, table)
+        models, starts = zip(*((plan.model, plan.initial) for plan in plans.values()), strict=True)
+        with blamed((*KEY, "tune")):
+            find_tuned(models, table.tune, None, 1.0)
+        goal, goal_text = _goals.objective(table, models[0])
+        limits = _goals.limits(document, table, scenario.pseudo_extinction)
+        if table.frontier and not limits:
+            raise ScenarioError((*KEY, "frontier"), "this needs an [[optimize.limit]] to vary.")
+        shared: dict[str, Any] = {
+            "initial": dict(enumerate(starts)),
+            "steps": run.steps,
+            "key": jax.random.key(run.seed),
+            "demographic": run.demographic,
+            "environmental": run.environmental,
+        }
+        own = {"tune", "weights", "estimator", "iterations", "replicates", "final_replicates"}
+        options = {**shared, **table.model_dump(include=own), "bounds": _goals.bounds(table)}
+        options["maximize"] = goal
+        with _collected() as cautions:
+            possible = _best_possible(document, table, list(plans.values()))
+        # The results carry their own warnings.
+        with blamed(KEY, Optimize.model_fields), _collected():
+            best = control.optimize(models, limits=limits, **options)
+            frontier = None
+            if table.frontier:
+                frontier = control.frontier(
+                    best.models if best.feasible else models,
+                    risk=limits[0].statistic,
+                    levels=table.frontier,
+                    limits=limits[1:],
+                    **options,
+                )
+            shared["initial"] = dict(zip(plans, starts, strict=True))
+            tuned = dict(zip(plans, best.models, strict=True))
+            paths = compare(tuned, replicates=min(run.replicates, _MOST_DRAWN), **shared)
+    falls = [limit for limit in table.limit if limit.event != "pseudo_extinction"]
+    if best.estimator == "relaxed" and any(not _goals.threshold_of(document, x) for x in falls):
+        cautions.append(
+            "Continuous abundance can fall far below one animal without reaching 0, so a limit "
+            "with a threshold of 0 protects little. Give the limit a threshold."
+        )
+    return OptimizationReport(
+        title=document.title or scenario.source or "Scenario",
+        description=document.description,
+        run=run.model_dump(),
+        goal=goal_text,
+        optimum=best,
+        frontier=frontier,
+        best_possible=possible,
+        paths=paths,
+        cautions=tuple(dict.fromkeys(cautions)),
+        scenario_text=scenario.to_text(),
+        tuned_text=_with_tuned(scenario, tuned, plans).to_text(),
+    )
+
+
+def _best_possible(document: Document, table: Optimize, plans: list[Plan]) -> dict[float, float]:
+    """The yield by dynamic programming at each limit on risk that some policy meets."""
+    if table.max_size is None:
+        return {}
+    model, run, key = plans[0].model, document.run, (*KEY, "max_size")
+    tuned = _goals.tuned_processes(table, model)
+    plain = all(limit.event == "extinction" and limit.region is None for limit in table.limit)
+    needs = {
+        "total_yield or discounted_yield": table.maximize in ("total_yield", "discounted_yield"),
+        "one tuned rule, which gives all the yield": [*tuned, *_goals.sources(table, model)]
+        == tuned[:1] * 2,
+        "one model, with whole animals": len(plans) == 1 and run.demographic,
+        "one unstructured population": plans[0].initial.size == 1,
+        "at most one limit, on extinction in the whole population": plain and len(table.limit) < 2,
+    }
+    for need in (need for need, is_met in needs.items() if not is_met):
+        raise ScenarioError(key, f"this asks for dynamic programming, which needs {need}.")
+    # The best possible policy is given a perfect count.
+    model = Model(**{name: model[name] for name in model if not isinstance(model[name], Survey)})
+    found = {}
+    for level in {table.limit[0].at_most, *table.frontier} if table.limit else {1.0}:
+        try:
+            found[level] = exact.best_policy(
+                model,
+                float(plans[0].initial.sum()),
+                run.steps,
+                tune=tuned[0],
+                max_size=table.max_size,
+                discount=table.discount or 1.0,
+                threshold=_goals.threshold_of(document, table.limit[0]) if table.limit else 0,
+                at_most=level,
+                environmental=run.environmental,
+            ).value
+        except InputError as error:
+            if not str(error).startswith("No policy keeps"):
+                raise ScenarioError(
+                    key, f"this asks for dynamic programming, but: {error}"
+                ) from None
+            warnings.warn(f"By dynamic programming: {error}", DiffpopWarning, stacklevel=1)
+    return dict(sorted(found.items()))
+
+
+def _with_tuned(
+    scenario: "Scenario", tuned: dict[str, Model], plans: dict[str, Plan]
+) -> "Scenario":
+    """The scenario with each tuned model as one more alternative."""
+    for name, model in tuned.items():
+        stem = "Tuned policy" if len(tuned) == 1 else f"{name[:60]}, tuned"
+        labels = (stem, *(f"{stem} {n + 2}" for n in range(len(scenario.names))))
+        label = next(label for label in labels if label not in scenario.names)
+        document = scenario.with_alternative(label, model).to_dict()
+        if plans[name].initial.tolist() != scenario.initial().tolist():
+            document["alternative"][-1]["initial"] = plans[name].initial.tolist()
+        scenario = type(scenario)(document, scenario.source)
+    return scenario
+
+
+@contextlib.contextmanager
+def _collected() -> Iterator[list[str]]:
+    """Put the text of diffpop's warnings in a list, and show the others."""
+    texts, show = [], warnings.showwarning
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DiffpopWarning)
+        warnings.showwarning = lambda message, category, *more: (
+            texts.append(str(message))
+            if category is DiffpopWarning
+            else show(message, category, *more)
+        )
+        yield texts
