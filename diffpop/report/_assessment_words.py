@@ -1,0 +1,222 @@
+"""An assessment in the words of a park manager: the answer, the cautions and the assumptions."""
+
+import numpy as np
+
+from diffpop.advice.findings import Change, Findings, Verdict
+from diffpop.advice.outlook import Outcome
+from diffpop.report._page import number, percent
+
+NOISES = {
+    "observation": "survey error alone",
+    "process": "good and bad years alone (process noise)",
+    "both": "both survey error and good and bad years (a state-space fit)",
+}
+# A model with less weight than this is shown, but is no party to a disagreement.
+_HEARD = 0.05
+
+
+def animals(value: float) -> str:
+    return f"{value:,.0f}"
+
+
+def answer(found: Findings) -> list[str]:
+    """The advice first, and then what a manager most needs to know about it."""
+    said = [*_advice(found)]
+    if found.change:
+        said.append(_change(found.change, found.turnover.death_rate))
+    said += _disagreement(found)
+    if found.rules:
+        best = max(found.rules, key=lambda rule: rule.removed)
+        if best.removed >= max(1.1 * found.recommended_removal, found.recommended_removal + 0.5):
+            said.append(
+                f"A rule that follows the surveys passes the same test with about "
+                f"{number(best.removed, 2)} a year on average, though less evenly: "
+                f"{rule_name(best).lower()}."
+            )
+    return said
+
+
+def rule_name(rule: Outcome) -> str:
+    if rule.kind == "proportional":
+        return f"Remove {percent(rule.setting)} of the estimate"
+    return f"Remove all above {animals(rule.setting)}"
+
+
+def cautions(found: Findings) -> list[str]:
+    """What could make the advice wrong for this table."""
+    surveys, limit = found.surveys, found.settings.max_rate
+    said = [
+        f"{one.candidate.name} needs {_rate(one)}, above the species' limit of {limit:g}, so the "
+        "advice does not rest on that fit."
+        for one in found.models
+        if limit is not None and one.candidate.fit.converged and one.candidate.fastest > limit
+    ]
+    seen = max(found.models[0].candidate.fastest, 0.0)
+    fast = [one for one in _heard(found) if one.candidate.fit.law.r > max(2 * seen, seen + 0.05)]
+    if limit is None and fast:
+        needs = "; ".join(f"{one.candidate.name} needs {_rate(one)}" for one in fast)
+        said.append(
+            f"No limit was set on the growth rate. {needs}. If the species cannot grow so fast, "
+            "give its limit with --max-rate, which can change the advice a great deal."
+        )
+    for one in _heard(found):
+        fit = one.candidate.fit
+        rose = fit.options.breaks and np.diff(fit.params["r"]) > 0
+        if rose and (since := int(np.sum(fit.time > fit.options.breaks[0]))) < 10:
+            said.append(
+                f"The advice rests in part on faster growth since {fit.options.breaks[0]:.10g}, "
+                f"which only {since} surveys show. It may not last."
+            )
+    if found.noise.structure == "observation":
+        said.append(
+            "The forecasts have no good and bad years, since the fits put all the scatter down to "
+            "survey error. Real risks are likely to be higher: --noise process shows the other "
+            "extreme."
+        )
+    if not surveys.losses:
+        said.append(
+            "The table records no losses, so the growth it shows is what was left after any "
+            "removals and deaths in the past. The advice is for removals on top of those."
+        )
+    elif surveys.removals is None:
+        said.append("The table records no removals. The advice is on top of any that took place.")
+    if found.settings.death_rate is not None and not {"mortalities", "poached"} & {*surveys.losses}:
+        said.append(
+            "The table records no deaths, so past deaths are already in its growth. The death rate "
+            "that was given comes on top of them."
+        )
+    last = surveys.time[surveys.made][-1]
+    if found.now > last:
+        said.append(
+            f"The last survey was in {last:.10g}. Today's abundance is a forecast from it, through "
+            f"the losses recorded up to {found.now:.10g}."
+        )
+    if surveys.made.sum() < 10:
+        said.append(
+            f"{surveys.made.sum()} surveys say little about bad years or crowding. Assess again "
+            "after each new one."
+        )
+    if found.noise.scale == "natural":
+        said.append("Some counts are zero, so errors are taken in animals and not in proportion.")
+    if found.today[2] < 50:
+        said.append(
+            "In so small a population, the sexes and ages of the animals matter more than this "
+            "assessment can see. Check the advice with a scenario that has them."
+        )
+    said += [f"{one.candidate.name}: {text}" for one in _heard(found) for text in one.cautions]
+    return [*said, *surveys.warnings]
+
+
+def assumptions(found: Findings) -> list[str]:
+    settings, (deaths, variance) = found.settings, found.turnover
+    if settings.death_rate is not None:
+        dying = f"Natural deaths and poaching take {percent(deaths)} a year, as was given."
+    elif deaths:
+        dying = (
+            f"Natural deaths and poaching go on at {percent(deaths)} a year, the recorded rate of "
+            "the last ten years. The fitted growth rates leave them out."
+        )
+    else:
+        dying = "No recent deaths are recorded, so deaths are part of the fitted growth rates."
+    source = "as was given"
+    if settings.demographic_variance is None:
+        source = "the least that the recorded growth and deaths imply"
+    luck = f"The luck of individuals has a variance of {number(variance, 2)} an animal, {source}."
+    if found.noise.structure != "observation":
+        luck += " The part that is already in the fitted noise is not counted again."
+    drawn = "from its posterior" if settings.bayes else "about its best fit"
+    return [
+        f"The scatter of the counts is read as {NOISES[found.noise.structure]}. "
+        f"{found.noise.reason}",
+        dying,
+        f"Each of {settings.replicates:,} simulated futures takes a model by its weight, and "
+        f"parameters and today's abundance {drawn}. Survey error is not added to the future.",
+        luck,
+        "The counts are of the whole population, not an index. If they cover one sex or age, so "
+        "does the advice.",
+        "Removals are spread through the year, and across sexes and ages as they occur. No animals "
+        "are brought in.",
+        "The future is like the recent past. A drought, an epidemic or a wave of poaching worse "
+        "than any in the record is not allowed for.",
+    ]
+
+
+def test(found: Findings) -> str:
+    settings = found.settings
+    return (
+        f"An option passes if the median forecast after {settings.years} years is at least today's "
+        f"{animals(found.today[2])}, and the chance of ever falling to {animals(found.floor)} "
+        f"({100 * settings.floor:.10g}% of today's) is at most {100 * settings.risk:.10g}%."
+    )
+
+
+def _advice(found: Findings) -> list[str]:
+    number_, years = found.recommended_removal, found.settings.years
+    outcome = found.option(number_)
+    low, _, today, _, high = found.today
+    spread = "" if high - low < 1 else f" (90% range {animals(low)} to {animals(high)})"
+    now = f"There are about {animals(today)} animals in {found.now:.10g}{spread}."
+    ahead = (
+        f"the median forecast is {animals(outcome.median.value)} in {years} years, and the chance "
+        f"of falling to {animals(found.floor)} on the way is {percent(outcome.risk.value[-1])}."
+    )
+    recent = ""
+    if found.recent_removal:
+        lately = found.option(round(found.recent_removal))
+        recent = f" Removals have lately averaged {number(found.recent_removal, 2)} a year"
+        risk = percent(lately.risk.value[-1])
+        recent += "." if lately.passes or not lately.setting else f", at which it would be {risk}."
+    if number_:
+        plural = "s" * (number_ > 1)
+        headline = f"Up to {number_:,} animal{plural} can be removed each year."
+        return [headline, f"{now} With that removal {ahead}{recent}"]
+    if found.sustainable:
+        headline = "No fixed yearly removal is sustainable: even one animal a year fails the test."
+    else:
+        reasons = [] if outcome.holds_numbers else ["is expected to decline"]
+        reasons += [] if outcome.within_risk else ["is at more risk than the limit allows"]
+        headline = (
+            f"No removal is sustainable. Even with none, the population {' and '.join(reasons)}."
+        )
+    return [headline, f"{now} With no removal {ahead}{recent}"]
+
+
+def _change(change: Change, deaths: float) -> str:
+    earliest, latest, before, after = change
+    when = f"around {earliest:.0f}"
+    if latest - earliest >= 1:
+        when = f"between {earliest:.0f} and {latest:.0f}"
+        decade, year = divmod(int((earliest + latest) / 2 + 0.5), 10)
+        if latest - earliest <= 5 and decade >= 150:
+            part = "early " if year < 4 else "mid-" if year < 7 else "late "
+            when = f"in the {part}{decade}0s ({when})"
+    text = (
+        f"Growth {'fell' if after < before else 'rose'} {when}, from {percent(before)} a year to "
+        f"{percent(after)}."
+    )
+    if deaths:
+        text += f" That is before natural deaths and poaching, which take {percent(deaths)} a year."
+    return text
+
+
+def _disagreement(found: Findings) -> list[str]:
+    heard = sorted(_heard(found), key=lambda one: one.removal or 0)
+    least, most = heard[0], heard[-1]
+    low, high = least.removal or 0, most.removal or 0
+    if high - low <= max(1, 0.15 * high):
+        return []
+    return [
+        f"The models disagree, by {high - low:,} animals a year: taken alone they allow from "
+        f"{low:,} ({least.candidate.name.lower()}) to {high:,} ({most.candidate.name.lower()}). "
+        "The counts cannot settle which is right, so the advice weighs them all."
+    ]
+
+
+def _heard(found: Findings) -> list[Verdict]:
+    return [one for one in found.models if one.candidate.weight >= _HEARD]
+
+
+def _rate(one: Verdict) -> str:
+    fastest = one.candidate.fastest
+    endless = "r" in one.candidate.fit.unidentified or not np.isfinite(fastest)
+    return "an r without limit" if endless else f"r = {number(fastest)}"
