@@ -1,0 +1,17 @@
+"""Bayesian fits with NumPyro, on the same likelihood as `fit`."""
+
+from diffpop.bayes.density import model
+from diffpop.bayes.posterior import Posterior
+from diffpop.bayes.predictive import Predictive, prior_predictive
+from diffpop.bayes.priors import Priors, default_priors
+from diffpop.bayes.sampling import sample
+
+__all__ = [
+    "Posterior",
+    "Predictive",
+    "Priors",
+    "default_priors",
+    "model",
+    "prior_predictive",
+    "sample",
+]

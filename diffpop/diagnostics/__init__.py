@@ -1,0 +1,1 @@
+"""Intervals for a fit, and checks of it."""
