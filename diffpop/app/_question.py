@@ -1,0 +1,138 @@
+"""What one person has open on the Assessment tab: a table, its columns, and the question."""
+
+import dataclasses
+import inspect
+import re
+from typing import Any
+
+from diffpop._errors import InputError
+from diffpop._parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain
+from diffpop.app._columns import CHOICES, SINGLE, Upload
+from diffpop.app._entries import typed_number
+from diffpop.app._fields import Field
+from diffpop.app._session import Edit
+from diffpop.workflows.assessment import assess
+
+
+def _field(name: str, label: str, text: str, domain: Domain, kind: str = "number") -> Any:
+    """A field that starts at the default of `assess`, and may be blank if there is none."""
+    default = inspect.signature(assess).parameters[name].default
+    start = "" if not default else f"{default:.0%}" if domain.high == 1 else str(default)
+    return name, Field(label, text, kind, start=start, optional=not default, domain=domain)
+
+
+_SHARE = Domain(0, 1, open=True)
+MAIN = dict(
+    [
+        _field(
+            "max_rate",
+            "Fastest possible growth",
+            "In a year, before deaths, such as 15%. Give it if you know it.",
+            POSITIVE,
+        ),
+        _field("years", "Years ahead", "How far to forecast.", Domain(1, 200), "whole"),
+        _field("floor", "Floor", "The share of today's numbers to stay above.", _SHARE),
+        _field("risk", "Acceptable risk", "The chance of ever falling to the floor.", _SHARE),
+        _field("removals", "A removal to try", "Animals a year. Optional.", NON_NEGATIVE, "whole"),
+    ]
+)
+MORE = {
+    "survey_at": Field(
+        "Time of the survey", "0 is January and 1 is December.", start="0.5", domain=PROBABILITY
+    ),
+    **dict(
+        [
+            _field("unit", "Unit", "1000 if the table is in thousands.", POSITIVE),
+            _field(
+                "death_rate", "Future death rate", "In place of the recorded rate.", PROBABILITY
+            ),
+            _field("replicates", "Replicates", "Futures to simulate.", Domain(2, 10**5), "whole"),
+        ]
+    ),
+    "seed": Field("Seed", kind="whole", start="0", domain=Domain(0, 2**32 - 1)),
+}
+_FIELDS = MAIN | MORE
+READING = {
+    "sheet": "Sheet",
+    "population": "Population",
+    "decimal": "Decimal mark",
+    "dates": "Order of dates",
+    "encoding": "Text encoding",
+}
+
+
+@dataclasses.dataclass
+class Question:
+    """Any change withdraws `confirmed`, so advice is never shown for other values than these."""
+
+    file: tuple[str, bytes] | None = None
+    roles: dict[str, str] = dataclasses.field(default_factory=dict)
+    options: dict[str, str] = dataclasses.field(default_factory=dict)
+    texts: dict[str, str] = dataclasses.field(
+        default_factory=lambda: {name: field.start for name, field in _FIELDS.items()}
+    )
+    confirmed: bool = False
+    notice: str = ""
+
+    def open(self, name: str, content: bytes) -> None:
+        self.file, self.roles, self.options = (name, content), {}, {}
+        self.confirmed, self.notice = False, ""
+        # A unit belongs to its table, and would multiply the next one unseen.
+        self.texts["unit"] = ""
+
+    def apply(self, edit: Edit) -> None:
+        action, name, value = edit.get("action"), edit.get("field", ""), edit.get("value", "")
+        self.confirmed, self.notice = action == "confirm", ""
+        if action == "role":
+            name = name or value
+            role = value if edit.get("field") else "time"
+            taken = role if role in SINGLE else None
+            self.roles = {c: r for c, r in self.roles.items() if r != taken and c != name}
+            self.roles |= {name: role} if role in CHOICES else {}
+        elif action == "option" and name in READING:
+            if name in ("sheet", "encoding"):
+                self.roles = {}
+                self.options.pop("population", None)
+            self.options[name] = value.strip()
+        elif name in self.texts:
+            self.texts[name] = value
+
+    def values(self) -> tuple[dict[str, Any], dict[str, str]]:
+        """The numbers that were given, and the mistakes, by field."""
+        values, faults = {}, {}
+        for name, field in _FIELDS.items():
+            try:
+                if self.texts[name].strip() or not field.optional:
+                    values[name] = typed_number(self.texts[name], field, name == "max_rate")
+            except InputError as error:
+                faults[name] = str(error)
+        return values, faults
+
+    def upload(self) -> Upload | None:
+        options: dict[str, Any] = {name: value for name, value in self.options.items() if value}
+        options["survey_at"] = self.values()[0].get("survey_at", 0.5)
+        return self.file and Upload(*self.file, dict(self.roles), options)
+
+
+def blamed(message: str) -> str | None:
+    """The field that a message of `assess` starts with, or asks to be set."""
+    named = re.findall(r"^\w+|\w+(?== in Python)", message)
+    return next((name for name in named if name in _FIELDS), None)
+
+
+def reworded(message: str) -> str:
+    """A message, with the form's names in place of those of the command line and Python."""
+    labels = READING | {name: field.label for name, field in _FIELDS.items()}
+
+    def label(found: re.Match[str]) -> str:
+        name = found[1].replace("-", "_")
+        if name in labels:
+            return f"“{labels[name]}”" + (f" set to {found[2]}" if found[2] else "")
+        return "the menus above the columns" if name in ("column", "count", "time") else found[0]
+
+    message = re.sub(r"--column .*? \(columns=\{.*?\} in Python\)", "--column", message)
+    message = re.sub(r" \(\w+= in Python\)", "", message).replace(
+        "role 'ignore'", "role “Not used”"
+    )
+    message = re.sub(r"--([a-z-]+[a-z])(?: (\d+)\b)?", label, message)
+    return re.sub(r"^\w+(?= must)", lambda found: labels.get(found[0], found[0]), message)

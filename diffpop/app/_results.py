@@ -1,0 +1,209 @@
+"""Run a scenario's tables, and draw the view of the results that is open."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from diffpop import plot, risk
+from diffpop.app._draft import Draft
+from diffpop.app._entries import AXES
+from diffpop.app._fields import START, Key, home_of
+from diffpop.app._form import cell_name
+from diffpop.app._opening import draft_of
+from diffpop.app._session import html
+from diffpop.plot._style import label, panels
+from diffpop.report.simulation import SimulationReport
+from diffpop.simulation import Run
+from diffpop.simulation.path import prepare
+from diffpop.workflows.scenario import Scenario, ScenarioError
+
+VIEWS = {
+    "risk": "Risk",
+    "abundance": "Trajectories",
+    "compare": "Compare",
+    "causes": "What matters most",
+}
+MEASURES = {
+    "extinction": "the risk of extinction",
+    "pseudo": "the risk of pseudo-extinction",
+    "minimum": "the expected minimum abundance",
+}
+# Alternatives × replicates × steps × counts. A run cannot be stopped, so it must end soon.
+MOST_WORK = 2_000_000_000
+_MOST_PANELS = 12
+_MOST_BARS = 12
+
+
+class Request(NamedTuple):
+    """A view of a scenario's results. The last two are for sensitivities."""
+
+    document: dict[str, Any]
+    view: str
+    variant: int = 0
+    measure: str = ""
+
+
+class Results:
+    """One person's results. The last scenario is kept, so a change of view runs nothing again."""
+
+    def __init__(self) -> None:
+        self._document: dict[str, Any] | None = None
+        self._scenario: Any = None
+        self._report: SimulationReport | None = None
+
+    def scenario(self, document: dict[str, Any]) -> Scenario:
+        if document != self._document:
+            self._scenario, self._document, self._report = Scenario(document), document, None
+        return self._scenario
+
+    def report(self, document: dict[str, Any]) -> SimulationReport:
+        scenario = self.scenario(document)
+        _check_work(scenario)
+        self._report = self._report or scenario.run()
+        return self._report
+
+    def view(self, request: Request) -> str:
+        if request.view == "causes":
+            scenario = self.scenario(request.document)
+            _check_work(scenario)
+            return html("causes.html", **_causes(scenario, request))
+        report = self.report(request.document)
+        figures = _figures(report, request.view)
+        return html(
+            "results.html",
+            view=request.view,
+            report=report,
+            tables=report.tables(),
+            figures=figures,
+            most=_MOST_PANELS,
+        )
+
+
+def _check_work(scenario: Scenario) -> None:
+    run = scenario.settings.run
+    # A population of one class still has all the work of a summary.
+    each = len(scenario.names) * run.steps * max(scenario.initial().size, 4)
+    if each * run.replicates > MOST_WORK:
+        raise ScenarioError(
+            ("run", "replicates"),
+            f"the app runs up to {MOST_WORK // each:,} replicates of a scenario of this size. For "
+            "more, download it and use 'diffpop simulate'.",
+        )
+
+
+def _figures(report: SimulationReport, view: str) -> dict[str, Figure]:
+    results, time, figures = report.comparison, report.years, {}
+    summaries = results.summaries.values()
+    if view == "risk":
+        figures["extinction"] = plot.extinction(results, time=time)
+        if report.criterion is not None:
+            figures["pseudo"] = plot.pseudo_extinction(results, time)
+        figures["quasi"] = plot.quasi_extinction(results)
+    if view == "abundance":
+        if len(summaries) > 1 or not report.region_names:
+            figures["total"] = plot.trajectories(results, time)
+        if len(summaries) > 1 or report.region_names:
+            figures["each"] = _side_by_side(report)
+    if view == "compare":
+        figures["minimum"] = plot.minimum_abundance(results)
+        if results.differences and any(one.extinction.value[-1] for one in summaries):
+            figures["differences"] = plot.risk_differences(results, time)
+        if any(one.removals for one in summaries):
+            figures["removals"] = plot.removals(results, time)
+    return figures
+
+
+def _side_by_side(report: SimulationReport) -> Figure:
+    """A panel of trajectories for each alternative, on one scale."""
+    summaries = list(report.comparison.summaries.items())[:_MOST_PANELS]
+    columns = 1 if len(summaries) == 1 else 2 if len(summaries) in (2, 4) else 3
+    rows = math.ceil(len(summaries) / columns)
+    figure, grid = panels(rows, columns, (7.2, 1.0 + rows * (3.0 - 0.4 * columns)), sharey=True)
+    for index, ((name, summary), ax) in enumerate(zip(summaries, grid, strict=False)):
+        if summary.regions:
+            plot.regions(summary, report.region_names, report.years, ax)
+        else:
+            plot.trajectories(summary, report.years, ax)
+        label(ax, y="" if index % columns else None, title=name)
+        if legend := ax.get_legend():
+            legend.remove()
+    for ax in grid[len(summaries) :]:
+        ax.remove()
+    handles, names = grid[0].get_legend_handles_labels()
+    if handles:
+        figure.legend(
+            handles, names, loc="outside lower center", ncols=4, frameon=False, fontsize=9
+        )
+    return figure
+
+
+def _causes(scenario: Scenario, request: Request) -> dict[str, Any]:
+    name, settings = scenario.names[request.variant], scenario.settings
+    run, criterion = settings.run, scenario.pseudo_extinction
+    # An array, so that a new threshold is a new input of the same program.
+    threshold = np.full(1, settings.risk.threshold)
+
+    def statistic(one: Run) -> Any:
+        if request.measure == "pseudo" and criterion is not None:
+            return criterion.reached(one.counts).max()
+        return one.total.min() if request.measure == "minimum" else one.total.min() <= threshold
+
+    problem = (scenario.model(name), scenario.initial(name), run.steps)
+    key = jax.random.key(run.seed)
+    whole = prepare(*problem, key, run.demographic, run.environmental, None).whole
+    table = risk.sensitivities(
+        statistic,
+        *problem,
+        run.replicates,
+        key=key,
+        estimator="score" if whole else "relaxed",
+        demographic=run.demographic,
+        environmental=run.environmental,
+    )
+    draft = draft_of(scenario)
+    table.index = [_in_words(draft, request.variant, row) for row in table.index]
+    moves = bool(np.nan_to_num(table["elasticity"].to_numpy()).any())
+    mean, se = table.attrs.pop("mean"), table.attrs.pop("mean_se")
+    return {
+        "name": name,
+        "measure": MEASURES[request.measure],
+        "is_risk": request.measure != "minimum",
+        "mean": mean,
+        "se": se,
+        "smoothed": not whole,
+        "drawing": plot.sensitivities(table, most=_MOST_BARS) if moves else None,
+    }
+
+
+def _in_words(draft: Draft, variant: int, row: str) -> str:
+    """A row such as `life.survival[0, 2]`, as the form has it: `Survival, females, class 3`."""
+    path, _, index = re.sub(r"\[([\d, ]+)\]$", r"\n\1", row).partition("\n")
+    at = [int(number) for number in index.split(",")] if index else []
+    keys = {"initial": Key(START, "initial")} | {
+        f"{part.name}.{name}": Key(part, name)
+        for part in draft.processes(variant)
+        for name in draft.fields[part]
+    }
+    if path not in keys or (entry := draft.entry(variant, keys[path])).kept is not None:
+        return row
+    part, field = keys[path].part, draft.field(keys[path])
+    owner = "" if part == START or home_of(part)[0] == "rates" else f"{home_of(part)[1]}: "
+    every = Key(part, "every")
+    event = ""
+    if (
+        path.endswith(".number")
+        and "every" in draft.fields[part]
+        and int(draft.entry(variant, every).text) > 1
+    ):
+        event, at = f"step {at[0] + 1} of the cycle", at[1:]
+    if field.kind == "links":
+        where = "{} to {}".format(*(draft.regions()[region] for region in at))
+    elif field.flat and len(at) == 1:
+        where = draft.regions()[at[0]]
+    else:
+        where = cell_name(draft, AXES if part == START else entry.axes, [0, 0, 0, *at][-3:])
+    return owner + ", ".join(filter(None, (field.label, where, event)))

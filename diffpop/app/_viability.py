@@ -1,0 +1,104 @@
+"""The Viability tab: a scenario's form beside its results."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+from typing import Any
+
+from shiny import Inputs, Session, reactive, render, req, ui
+
+from diffpop import datasets
+from diffpop.app._draft import Draft
+from diffpop.app._editor import Editor
+from diffpop.app._opening import blank_draft, draft_of
+from diffpop.app._results import Request, Results
+from diffpop.app._session import Form, html, latest, made, problem, uploaded, zipped
+from diffpop.app._writing import document_of, scenario_text
+from diffpop.workflows.scenario import bundled_names, parse_scenario, read_scenario
+
+
+def layout() -> ui.Tag:
+    examples = html("examples.html", name="example", examples=bundled_names())
+    blank = ui.tags.button(
+        "Start from blank tables", class_="btn btn-default", data_input="example", value=""
+    )
+    upload = ui.input_file("scenario_file", "", accept=".toml", button_label="Upload a scenario")
+    downloads = ui.div(
+        "Download",
+        ui.download_button("scenario", "Scenario", class_="btn-sm"),
+        ui.download_button("archive", "Results", class_="btn-sm fresh"),
+        ui.download_button("report", "Report", class_="btn-sm fresh"),
+        class_="downloads",
+    )
+    return ui.div(
+        {"data-form": "viability", "class": "viability"},
+        ui.div(ui.HTML(examples), upload, blank, downloads, class_="toolbar"),
+        ui.div(id="opening"),
+        ui.div(
+            ui.div(id="editor", class_="pane"),
+            ui.div(ui.div(id="standing"), ui.div(id="outcome"), class_="pane results"),
+            class_="panes",
+        ),
+    )
+
+
+def serve(inputs: Inputs, session: Session) -> None:
+    editor, results = Editor(), Results()
+    form = Form("viability", inputs, session, editor.apply)
+
+    @reactive.calc
+    def request() -> Request | None:
+        form.watch()
+        return editor.request()
+
+    outcome = latest(request, results.view)
+
+    async def open_draft(make: Callable[[], Draft]) -> None:
+        try:
+            editor.open(await asyncio.to_thread(make))
+        except Exception as error:  # The draft that is open must outlive any file.
+            editor.notice = problem(error)
+        form.changed()
+
+    @reactive.effect
+    @reactive.event(inputs.example)
+    async def _() -> None:
+        name = inputs.example()
+        await open_draft(lambda: _example(name) if name in bundled_names() else blank_draft())
+
+    @reactive.effect
+    @reactive.event(inputs.scenario_file)
+    async def _() -> None:
+        files = inputs.scenario_file()
+        await open_draft(lambda: draft_of(parse_scenario(*uploaded(files)[::-1])))
+
+    @reactive.effect
+    async def _() -> None:
+        await form.show(**editor.places(request(), outcome()))
+
+    @reactive.effect
+    async def _() -> None:
+        if (last := outcome()).value:
+            await form.show(outcome=html("warnings.html", items=last.warnings) + last.value)
+
+    def document() -> dict[str, Any]:
+        tables, mistakes = document_of(req(editor.draft))
+        req(not mistakes)
+        return tables
+
+    @render.download_button(filename="scenario.toml")
+    async def scenario() -> AsyncIterator[str]:
+        yield await asyncio.to_thread(scenario_text, document(), req(editor.draft).others)
+
+    @render.download_button(filename="simulation.zip")
+    async def archive() -> AsyncIterator[bytes]:
+        yield await made(lambda tables: zipped(results.report(tables).files()), document())
+
+    @render.download_button(filename="report.html")
+    async def report() -> AsyncIterator[str]:
+        yield await made(lambda tables: results.report(tables).page(), document())
+
+
+def _example(name: str) -> Draft:
+    # By its path, since a bare name would prefer a file in the server's working folder.
+    return draft_of(read_scenario(Path(datasets.__file__).with_name(f"{name}.toml")))
