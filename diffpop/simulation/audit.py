@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from diffpop._parameters import is_traced
 from diffpop.simulation.chance import Chance
 from diffpop.simulation.cutoffs import SIGNED, cutoffs, is_guard
 from diffpop.simulation.model import Process
+from diffpop.simulation.path import Luck, Setup, follow
 from diffpop.simulation.programs import CALLS
 from diffpop.simulation.score import Scored, ScoredLuck
 from diffpop.simulation.state import State
@@ -25,6 +27,10 @@ _ON_ABUNDANCE = (
     "{} compares or rounds continuous abundance, which would hide part of the gradient. Write a "
     'cut-off with chance.below and pass estimator="relaxed"; write a bend with jnp.maximum.'
 )
+_HIDDEN = (
+    "A process uses a number that is being differentiated but is not part of the model. Make it a "
+    "field of the process, or of an Equinox module that the process holds."
+)
 
 
 def audited(luck: ScoredLuck) -> ScoredLuck:
@@ -33,6 +39,19 @@ def audited(luck: ScoredLuck) -> ScoredLuck:
     checked = {name: _Audited(model[name]) for name in model if _is_foreign(model[name])}
     luck.setup = dataclasses.replace(luck.setup, model=model | checked)
     return luck
+
+
+def refuse_hidden_parameters(setup: Setup) -> None:
+    """Refuse to differentiate a number that a process closes over, which no score would follow."""
+    if any(_is_foreign(setup.model[name]) for name in setup.model):
+        program = eqx.filter_make_jaxpr(_last_total)(setup)[0]
+        for constant in filter(is_traced, program.consts):
+            refuse_derivative(_HIDDEN, constant)
+
+
+@eqx.filter_jit
+def _last_total(setup: Setup) -> Array:
+    return follow(Luck(dataclasses.replace(setup, relaxed=False), jnp.uint32(0)))[0].total[-1]
 
 
 class _Audited(Process):

@@ -1,23 +1,30 @@
 """A statistic and its gradient, summed over one block of replicates."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from diffpop.random.philox import streams, uniform_at
+from diffpop.simulation import jumps
 from diffpop.simulation.audit import audited
 from diffpop.simulation.baseline import predict, so_far
 from diffpop.simulation.frozen import Frozen
 from diffpop.simulation.lanes import over_replicates
 from diffpop.simulation.path import Setup, follow
 from diffpop.simulation.runs import Run
-from diffpop.simulation.score import ACROSS_A_STEP, Record, ScoredLuck
+from diffpop.simulation.score import ACROSS_A_STEP, ScoredLuck
 from diffpop.simulation.tangents import no_derivative, refuse_derivative
 from diffpop.simulation.thresholds import smoothed, thresholded
+
+# Up to this many parameters, each replicate gathers its own gradient. That spares a sum over the
+# replicates in every step, which is slow. With more, as in a neural network, the sum is cheaper.
+_FEW_PARAMETERS = 256
 
 
 class Problem(eqx.Module):
@@ -74,21 +81,20 @@ class Sums(NamedTuple):
 
 
 class _Pulled(NamedTuple):
-    """What a replicate gives to be differentiated. The last three are absent if none is scored."""
+    """What a replicate gives to be differentiated. The last two are for the start and the steps."""
 
     value: Array
     sides: Array
-    opening_score: Any = None
     scores: Any = None
     weights: Any = None
 
 
-class _Jumps(NamedTuple):
-    """The blind draws chosen in one replicate, and one over the chance of choosing each."""
+class _Known(NamedTuple):
+    """What the baseline and the choice of jumps need of a replicate."""
 
-    time: Array
-    draw: Array
-    scale: Array
+    total: Array
+    settled: Array
+    blind: tuple[list[Array], list[Array]]
 
 
 def value_sums(problem: Problem, indices: Array, counted: Array) -> Sums:
@@ -99,116 +105,116 @@ def value_sums(problem: Problem, indices: Array, counted: Array) -> Sums:
 def gradient_sums(parts: tuple[Problem, Problem, bool], indices: Array, counted: Array) -> Sums:
     """Sums with the gradient for the first of two parts of a problem.
 
-    The flag asks for each replicate's own gradient, whose squares give standard errors.
+    The flag asks for what standard errors need, and for the sides of one-sided derivatives.
     """
     moving, fixed, apart = parts
-    problem, size = eqx.combine(moving, fixed), len(indices)
+    problem, (vector, unravel) = eqx.combine(moving, fixed), ravel_pytree(moving)
 
-    def replicate(moving: Problem, index: Array) -> tuple[Any, Any]:
-        problem = eqx.combine(moving, fixed)
-        run, opening, records = follow(audited(ScoredLuck(problem.setup, index)))
-        value = problem.measure(run) + opening.missing + records.missing.sum()
-        sides = opening.sides + records.sides.sum() if apart else jnp.zeros(())
-        if not opening.blind and not records.blind:
-            return _Pulled(value, sides), None
-        jumps, weights = _choose_jumps(problem.setup, index, opening, records)
-        run = lax.stop_gradient(run)
-        known = (run.total[:-1], so_far(lax.stop_gradient(problem.statistic), run))
-        return _Pulled(value, sides, opening.score, records.score, weights), (jumps, known)
+    def replicate(vector: Array, index: Array) -> tuple[_Pulled, _Known | None]:
+        return _replicate(eqx.combine(unravel(vector), fixed), index, apart)
 
-    def block(moving: Problem) -> tuple[Any, Any]:
+    each_its_own = apart or len(vector) <= _FEW_PARAMETERS
+    outputs, pull_back, known = _linearised(replicate, vector, indices, each_its_own)
+    kept, entries = jnp.where(counted, outputs.value, 0.0), len(outputs.value)
+    # There is one backward pass for each entry of the statistic, then one for the sides, and one
+    # to find the parameters behind any jump that broke the model.
+    for_sides, for_broken = entries if apart else -1, entries + apart
+    scored, any_broken = None, False
+    if known is not None:
+        scored, any_broken = _scored_pulls(problem, indices, counted, outputs, known, for_broken)
+
+    def backward(turn: Array) -> Array:
+        direct = (jnp.arange(entries) == turn)[:, None] & counted
+        pulls = (direct.astype(float), ((turn == for_sides) & counted).astype(float))
+        each = pull_back(_Pulled(*pulls, *(scored(turn) if scored else ())))
+        if not each_its_own:
+            return each[None]
+        terms = [each]
         if apart:
-            return over_replicates(replicate, moving, indices)
-        return over_replicates(lambda index: replicate(moving, index), indices)
+            terms = [jnp.where(turn == for_sides, each > 0, each)]
+            terms += [jnp.where(turn == for_sides, each < 0, each * each), each * kept[turn]]
+        return jnp.where(counted, jnp.stack(terms), 0.0).sum(-1)
 
-    if apart:
-        moving = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), moving)
-    outputs, pull_back, scored = jax.vjp(block, moving, has_aux=True)
-    values, entries = outputs.value, outputs.value.shape[1]
-    kept = jnp.where(counted[:, None], values, 0.0)
-    effects = None if scored is None else _jump_effects(problem, indices, scored[0], values)
+    def if_needed(turn: Array) -> Array:
+        nothing = jnp.zeros((3 if apart else 1, len(vector)), vector.dtype)
+        return lax.cond((turn < for_broken) | any_broken, backward, lambda _: nothing, turn)
 
-    def gradient_of(output: Array) -> tuple[Any, ...]:
-        """The gradient of one entry of the statistic. One past the last stands for the sides."""
-        value, is_entry = values[:, output], output < entries
-        direct = jnp.broadcast_to(jnp.arange(entries) == output, values.shape).astype(float)
-        pulls = _Pulled(direct, jnp.broadcast_to(~is_entry, size).astype(float))
-        if effects is not None:
-            surprises = (*_surprises(value, *scored[1], output), effects[..., output])
-            pulls = _Pulled(*pulls[:2], *(jnp.where(is_entry, each, 0.0) for each in surprises))
-        (each,) = pull_back(jax.tree.map(lambda pull: jnp.where(counted, pull.T, 0.0).T, pulls))
-        if not apart:
-            return (each,)
-        terms = (
-            lambda g: jnp.where(is_entry, g, g > 0),
-            lambda g: jnp.where(is_entry, g * g, g < 0),
-            lambda g: (g.T * kept[:, output]).T,
+    rows = lax.map(if_needed, jnp.arange(for_broken + bool(scored)))
+    moments = jnp.where(rows[-1, 0] == 0, rows[:entries], jnp.nan) if scored else rows[:entries]
+    trees = [*jnp.swapaxes(moments, 0, 1), *([rows[for_sides, :2]] if apart else [])]
+    return Sums(kept.sum(1), jnp.square(kept).sum(1), *map(jax.vmap(unravel), trees))
+
+
+def _replicate(problem: Problem, index: Array, apart: bool) -> tuple[_Pulled, _Known | None]:
+    run, opening, records = follow(audited(ScoredLuck(problem.setup, index)))
+    value = problem.measure(run) + opening.missing + records.missing.sum()
+    sides = opening.sides + records.sides.sum() if apart else jnp.zeros(())
+    if not run.steps:
+        records = records._replace(weights=[], blind=[])
+    if not opening.blind and not records.blind:
+        return _Pulled(value, sides), None
+    run, statistic = lax.stop_gradient((run, problem.statistic))
+    return (
+        _Pulled(value, sides, (opening.score, records.score), (opening.weights, records.weights)),
+        _Known(run.total[:-1], so_far(statistic, run), (opening.blind, records.blind)),
+    )
+
+
+def _linearised(
+    replicate: Callable[..., Any], vector: Array, indices: Array, each_its_own: bool
+) -> tuple[_Pulled, Callable[[_Pulled], Array], _Known | None]:
+    """`jax.vjp` over a block, with the replicates last in all that goes in and comes out."""
+    if not each_its_own:
+        outputs, back, known = jax.vjp(
+            lambda vector: _by_lanes(lambda index: replicate(vector, index), indices),
+            vector,
+            has_aux=True,
         )
-        return tuple(jax.tree.map(lambda g, term=term: term(g).sum(0), each) for term in terms)
+        return outputs, lambda pulls: back(pulls)[0], known
+    outputs, backs, known = _by_lanes(
+        lambda index: jax.vjp(lambda vector: replicate(vector, index), vector, has_aux=True),
+        indices,
+    )
+    return outputs, lambda pulls: _by_lanes(lambda back, own: back(own)[0], backs, pulls), known
 
-    gradients = lax.map(gradient_of, jnp.arange(entries + apart))
-    sides = jax.tree.map(lambda a, b: jnp.stack([a[-1], b[-1]]), *gradients[:2]) if apart else None
-    gradients = jax.tree.map(lambda rows: rows[:entries], gradients)
-    return Sums(kept.sum(0), jnp.square(kept).sum(0), *gradients)._replace(sides=sides)
+
+def _by_lanes(function: Callable[..., Any], *batched: Any) -> Any:
+    """`over_replicates` on the last axis. XLA cancels these moves against those inside it."""
+    results = over_replicates(function, *jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), batched))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), results)
 
 
-def _surprises(value: Array, total: Array, settled: Array, output: Array) -> tuple[Array, Array]:
+def _scored_pulls(
+    problem: Problem, indices: Array, counted: Array, outputs: _Pulled, known: _Known, last: int
+) -> tuple[Callable[[Array], tuple[Any, Any]], Array]:
+    """What multiplies the scores and the weights in each backward pass, and whether a jump broke.
+
+    A jump may break a model, as by taking an animal where there is none. Its NaN must reach the
+    parameters that move that draw and no others, so the `last` pass looks for them.
+    """
+    values, steps = outputs.value, np.arange(problem.setup.steps)[:, None, None]
+    chosen = jumps.choose(problem.setup, indices, *known.blind)
+    effects = jumps.effects(problem.outcome, indices, chosen, values)
+    broken = ~jnp.isfinite(effects).all(0) & counted
+    # Marks of unequal sizes cannot cancel.
+    marks = jnp.where(broken, np.sqrt(2 + np.arange(len(indices))), 0.0)
+
+    def pulls(turn: Array) -> tuple[Any, Any]:
+        used = counted & (turn < len(values))
+        start, later = _surprises(values[turn], known.total, known.settled[:, turn])
+        amounts = jnp.where(turn == last, marks, jnp.where(used & ~broken, effects[turn], 0.0))
+        opening, records = outputs.weights
+        return (jnp.where(used, start, 0.0), jnp.where(used, later, 0.0)), (
+            jumps.placed(chosen, amounts, opening, -1),
+            jumps.placed(chosen, amounts, records, steps),
+        )
+
+    return pulls, broken.any()
+
+
+def _surprises(value: Array, total: Array, settled: Array) -> tuple[Array, Array]:
     """What the baseline leaves unexplained at the start, and at each step."""
     # The start is drawn before any state is known, so only the other half's mean is fair.
     others = jnp.repeat(value.reshape(2, -1).mean(1)[::-1], len(value) // 2)
     at_start = value - jnp.where(jnp.isfinite(others), others, 0.0)
-    if not total.size:
-        return at_start, total
-    return at_start, (value - predict(value, total.T, settled[:, :, output].T)).T
-
-
-def _choose_jumps(
-    setup: Setup, index: Array, opening: Record, records: Record
-) -> tuple[_Jumps, Array]:
-    """Choose blind draws to stand for them all, and give each one's weight.
-
-    Each choice is of a step, from its own part of the run, and then of one blind draw in that step
-    or at the start. Every call of `chance` has an equal share, so that a lone quota is not lost
-    among a life table's zeros.
-    """
-    # A small model can afford more second runs, and a whole quota's derivative needs them.
-    tries = 4 if setup.cells <= 4 else 1
-    key, replicate, origin = streams(setup.words, ("_jumps",))[0]
-    draws = jnp.arange(2 * tries, dtype=jnp.uint32).reshape(2, tries)
-    when, which = uniform_at(key, replicate + index, origin + draws)
-    at_start = sum(blind.size for blind in opening.blind)
-
-    def choose(part: Array, when: Array, which: Array) -> tuple[_Jumps, Array]:
-        time = jnp.minimum((part + when) / tries * setup.steps, setup.steps - 1).astype(jnp.int32)
-        blind, weights = (
-            [*start, *(each[time] for each in steps if setup.steps)]
-            for start, steps in ((opening.blind, records.blind), (opening.weights, records.weights))
-        )
-        shares = jnp.concatenate(
-            [jnp.zeros(1), *(each / jnp.maximum(each.sum(), 1) for each in blind)]
-        )
-        edges = jnp.cumsum(shares)
-        chosen = jnp.argmax((edges >= which * edges[-1]) & (shares > 0))
-        early = chosen <= at_start
-        scale = edges[-1] / jnp.maximum(shares[chosen], 1e-30) * jnp.where(early, 1, setup.steps)
-        jumps = _Jumps(
-            jnp.where(early, -1, time), chosen - 1 - jnp.where(early, 0, at_start), scale / tries
-        )
-        return jumps, jnp.concatenate([jnp.zeros(1), *weights])[chosen]
-
-    return jax.vmap(choose)(jnp.arange(tries), when, which)
-
-
-def _jump_effects(problem: Problem, indices: Array, jumps: _Jumps, values: Array) -> Array:
-    """What each chosen jump does to the statistic, scaled to stand for the draws not chosen."""
-
-    def second_runs() -> Array:
-        def one_try(jump: tuple[Array, Array]) -> Array:
-            return over_replicates(problem.outcome, indices, jump)
-
-        jumped = jnp.swapaxes(lax.map(one_try, (jumps.time.T, jumps.draw.T)), 0, 1)
-        scale = jumps.scale[..., None]
-        return jnp.where(scale > 0, (jumped - values[:, None]) * scale, 0.0)
-
-    nothing = jnp.zeros((*jumps.scale.shape, values.shape[1]))
-    return lax.cond(jnp.any(jumps.scale > 0), second_runs, lambda: nothing)
+    return at_start, value - predict(value, total, settled) if total.size else total

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced
+from diffpop.simulation.audit import refuse_hidden_parameters
 from diffpop.simulation.blocks import block_size, compiled, each_block
 from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shared_out
 from diffpop.simulation.ensemble import checked_replicates, is_transformed, run_shapes
@@ -22,7 +23,7 @@ from diffpop.simulation.faults import first_fault
 from diffpop.simulation.frozen import Frozen
 from diffpop.simulation.gradient import Problem, Sums, gradient_sums, value_sums
 from diffpop.simulation.model import Model
-from diffpop.simulation.path import Observers, prepare
+from diffpop.simulation.path import Observers, Setup, prepare
 from diffpop.simulation.runs import Run
 from diffpop.simulation.tangents import along, refuse_derivative
 
@@ -75,6 +76,7 @@ def expectation(
     problem = pose(
         statistic, model, initial, steps, key, estimator, demographic, environmental, observe
     )
+    refuse_hidden_parameters(problem.setup)
     mean = _mean(problem, replicates=checked_replicates(replicates), mesh=flat_mesh(devices))
     return mean.reshape(problem.statistic.shape)
 
@@ -110,11 +112,9 @@ def sums(
         size = block_size(setup.cells, (setup.steps + 1) * (2 + setup.cells))
     else:
         work, given = gradient_sums, (*eqx.partition(problem, moving), apart)
-        # The baseline is fitted block by block, so the size must be the same on every device.
-        held = (setup.steps + 1) * (_HELD_PER_STEP + _HELD_PER_CLASS * setup.cells)
-        most = min(_MOST_HELD // held, max(2**15 // setup.cells, 256), _MOST_REPLICATES)
-        size = 2 ** int(math.log2(max(most, 2)))
-    count = np.asarray(replicates, np.uint32)
+        size = _gradient_block(setup, sum(map(np.size, jax.tree.leaves(given[0]))) * apart)
+    # A model with no noise needs only the smallest block, which has two halves.
+    size, count = size if replicates > 2 else 2, np.asarray(replicates, np.uint32)
     if mesh is not None or is_transformed(problem):
         given = given if mesh is None else on_every_device(given)
         total = _all_blocks(work, given, count, size, mesh)
@@ -130,6 +130,16 @@ def sums(
     if not is_traced(total) and not np.all(np.isfinite(total.value)):
         raise InputError(first_fault(setup, replicates) or "The statistic is NaN or infinite.")
     return total
+
+
+def _gradient_block(setup: Setup, own: int) -> int:
+    """Replicates in a block, if each holds `own` derivatives.
+
+    The baseline is fitted block by block, so the size must be the same on every kind of device.
+    """
+    held = (setup.steps + 1) * (_HELD_PER_STEP + _HELD_PER_CLASS * setup.cells) + 8 * own
+    most = min(_MOST_HELD // held, max(2**15 // setup.cells, 256), _MOST_REPLICATES)
+    return 2 ** int(math.log2(max(most, 2)))
 
 
 def _block(work: Callable[..., Sums], given: Any, first: Value, count: Value, size: int) -> Sums:
@@ -173,14 +183,16 @@ def _(primals: Any, tangents: Any, *, replicates: int, mesh: Mesh | None) -> tup
     directions = jax.tree.structure(problem).flatten_up_to(tangents[0])
     moving = jax.tree.unflatten(jax.tree.structure(problem), [d is not None for d in directions])
     total = sums(problem, replicates, mesh, moving)
-    value = jnp.asarray(total.value) / replicates
-    broken = jnp.where(jnp.isfinite(value), 1 / replicates, jnp.nan)
-    change = jnp.zeros_like(value)
     given = [direction for direction in directions if direction is not None]
-    for gradient, direction in zip(jax.tree.leaves(total.gradient), given, strict=True):
-        gradient, direction = jnp.reshape(gradient, (len(value), -1)), jnp.ravel(direction)
-        change += along(gradient * broken[:, None], direction)
-    return value, change
+    value = jnp.asarray(total.value) / replicates
+    return value, _change(value, jax.tree.leaves(total.gradient), given, 1 / replicates)
+
+
+@jax.jit
+def _change(value: Array, gradients: list[Array], directions: list[Array], scale: float) -> Array:
+    gradient = jnp.hstack([part.reshape(len(value), part[0].size) for part in gradients])
+    gradient *= jnp.where(jnp.isfinite(value), scale, jnp.nan)[:, None]
+    return along(gradient, jnp.concatenate([part.ravel() for part in directions]))
 
 
 def _first_order_only(leaf: Any) -> Any:

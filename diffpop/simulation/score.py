@@ -7,13 +7,17 @@ with that one jump measures. This is a weak, or measure-valued, derivative.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from diffpop._parameters import Value
+from diffpop.random.quantiles import binomial_quantile, poisson_quantile
 from diffpop.simulation.chance import Chance, share_of
 from diffpop.simulation.path import Luck, Setup
 from diffpop.simulation.relaxed import smooth_below, smooth_binomial, smooth_poisson
@@ -98,9 +102,9 @@ class ScoredLuck(Luck):
         )
         if self._jump is None:
             return jnp.zeros(shape)
-        draws = sum(blind.size for blind in record.blind) + jnp.arange(math.prod(shape))
-        hits = (self._jump[0] == self._time) & (self._jump[1] == draws)
-        return jnp.where(hits.reshape(shape), jump, 0.0)
+        draws = sum(blind.size for blind in record.blind) + np.arange(math.prod(shape))
+        chosen = jnp.where(self._jump[0] == self._time, self._jump[1], -1)
+        return jnp.where(chosen == draws.reshape(shape), jump, 0.0)
 
 
 class Scored(Chance):
@@ -112,14 +116,14 @@ class Scored(Chance):
 
     def _binomial(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
         n = self.luck.discrete(n)
-        return _trials(super()._binomial(lots, n, p)[0], n, p)
+        return _trials(_binomial(lots, n, p), n, p)
 
     def _event(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
         return _trials(super()._event(lots, n, p)[0], n, p)
 
     def _poisson(self, lots: Any, rate: Array) -> tuple[Array, Any]:
-        count, fixed = super()._poisson(lots, rate)[0], lax.stop_gradient(rate)
-        rare = fixed < _RARE
+        fixed = lax.stop_gradient(rate)
+        count, rare = _poisson(lots, rate), fixed < _RARE
         slope = jnp.where(rare, 0.0, count / jnp.where(rare, 1.0, fixed) - 1)
         return count, Evidence(rate, slope, rare * 1.0, 1.0, (fixed == 0) * 1.0)
 
@@ -137,9 +141,14 @@ class Scored(Chance):
         Scoring the binomials that make up the draw would miss a fate that comes after the last
         animal is spoken for.
         """
-        plain = Chance._binomial if kind == "demographic" else Chance._event
+
+        def plain(*given: Array) -> tuple[Array, None]:
+            return (
+                (_binomial(*given), None) if kind == "demographic" else Chance._event(self, *given)
+            )
+
         n, fixed = self.luck.discrete(n), lax.stop_gradient(p)
-        counts = super()._fates(kind, lambda *given: plain(self, *given), n, fixed)
+        counts = super()._fates(kind, plain, n, fixed)
         rest = 1 - p.sum(-1, keepdims=True)
         left = n[..., None] - counts.sum(-1, keepdims=True)
         chances = jnp.concatenate([fixed, lax.stop_gradient(rest)], -1)
@@ -199,6 +208,25 @@ class _Relaxed(Scored):
 
     def _below(self, value: Array, limit: Array) -> Array:
         return smooth_below(value, limit, self.demographic)
+
+
+def _sealed(quantile: Callable[..., Array]) -> Callable[..., Array]:
+    """A sampler that stays in one piece, with the replicates on its last axis.
+
+    Differentiating a loop takes plain calls apart, and `over_replicates` would not know the pieces.
+    """
+    whole = custom_vmap(lambda *operands: quantile(*operands))
+
+    @whole.def_vmap
+    def _(size: int, batched: list[bool], *operands: Array) -> tuple[Array, bool]:
+        pairs = zip(operands, batched, strict=True)
+        last = (jnp.moveaxis(x, 0, -1) if differs else x[..., None] for x, differs in pairs)
+        return jnp.moveaxis(quantile(*last), -1, 0), True
+
+    return lambda *operands: whole(*lax.stop_gradient(operands))
+
+
+_binomial, _poisson = _sealed(binomial_quantile), _sealed(poisson_quantile)
 
 
 def _trials(count: Array, n: Array, p: Array) -> tuple[Array, Evidence]:
