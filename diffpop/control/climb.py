@@ -33,7 +33,7 @@ class Step(NamedTuple):
     iteration: int
     trial: Trial
     prices: Vector
-    # The most that each entry could have moved.
+    # The most that the schedule lets each entry move.
     reach: Vector
 
 
@@ -103,7 +103,7 @@ def climb(
         gain = reach / np.maximum(np.sqrt(np.asarray(square)), _slightest(slopes, reach))
         box = np.maximum(tuned.low - vector, -reach), np.minimum(tuned.high - vector, reach)
         change, prices = priced_step(slopes, gain, box, -_CORRECTION * trials.excess(trial))
-        steps.append(Step(iteration, trial, prices, reach))
+        steps.append(Step(iteration, trial, prices, reach / caution))
         vector, caution = tuned.clipped(vector + change), min(1.15 * caution, 1.0)
     report(iterations)
     first = (1 - _AVERAGED) * iterations

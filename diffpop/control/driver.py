@@ -25,7 +25,7 @@ from diffpop.simulation.blocks import progress_bar
 from diffpop.simulation.devices import Devices, flat_mesh
 from diffpop.simulation.ensemble import checked_replicates, is_transformed
 from diffpop.simulation.means import pose
-from diffpop.simulation.path import Observers, Setup
+from diffpop.simulation.path import Observers
 
 # Each stage has random numbers of its own.
 _SCAN, _CLIMB, _SETTLE, _JUDGE = ((stage,) for stage in range(4))
@@ -108,7 +108,7 @@ def optimize(
         tuned = find_tuned([setup.model for setup in setups], tune, bounds, max(abundance, 1.0))
         ceilings = np.array([limit.at_most for limit in limits], np.float64)
         trials = Trials(problems, shares, ceilings, tuned, flat_mesh(devices))
-        replicates, final = _sample_sizes(setups, replicates, final_replicates)
+        replicates, final = _sample_sizes(trials, replicates, final_replicates)
         if iterations is None:
             iterations = 40 if len(tuned.start) == 1 else 120
         iterations = whole_number("iterations", iterations, at_least=1)
@@ -123,12 +123,12 @@ def optimize(
     return result
 
 
-def _sample_sizes(setups: list[Setup], each_step: int | None, final: int | None) -> tuple[int, int]:
+def _sample_sizes(trials: Trials, each_step: int | None, final: int | None) -> tuple[int, int]:
+    setups = [problem.setup for problem in trials.problems]
     draws = max(map(count_draws, setups))
     if each_step is None:
         cells = max(setup.cells for setup in setups)
-        varies = draws > 1 or any(setup.demographic or setup.environmental for setup in setups)
-        each_step = (4096 if cells <= 8 else 2048 if cells <= 16 else 1024) if varies else 2
+        each_step = (4096 if cells <= 8 else 2048 if cells <= 16 else 1024) if trials.varies else 2
     each_step = checked_replicates(whole_number("replicates", each_step, at_least=2))
     final = whole_number("final_replicates", 16 * each_step if final is None else final, at_least=2)
     # Every draw counts equally in the result.

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
-from diffpop._parameters import Domain, Value, checked
+from diffpop._parameters import REAL, Domain, Value, checked
 from diffpop.simulation import Run
 
 Statistic: TypeAlias = Callable[[Run], Value]
@@ -17,6 +18,11 @@ Statistic: TypeAlias = Callable[[Run], Value]
 @dataclasses.dataclass(frozen=True)
 class Limit:
     """A ceiling on the chance of an event, or on the mean of any statistic of a run.
+
+    Args:
+        statistic: A function of one `Run`, giving a truth value or a number.
+        at_most: The largest mean that is acceptable.
+        name: What to call it in results. By default "risk".
 
     >>> below_twenty = Limit(lambda run: run.total.min() < 20, at_most=0.05)
     """
@@ -28,8 +34,9 @@ class Limit:
     def __post_init__(self) -> None:
         if not callable(self.statistic):
             raise InputError(f"A Limit needs a function of a run, not {self.statistic!r}.")
-        if checked("Limit: at_most", self.at_most).ndim:
-            raise InputError(f"Limit: at_most must be one number, not {self.at_most!r}.")
+        _one("Limit: at_most", self.at_most, REAL)
+        if not isinstance(self.name, str | None):
+            raise InputError(f"Limit: name must be text, not {self.name!r}.")
 
 
 def total_yield(*names: str) -> Statistic:
@@ -39,13 +46,13 @@ def total_yield(*names: str) -> Statistic:
 
 def discounted_yield(*names: str, discount: float) -> Statistic:
     """Animals removed by the named processes, those of step t counting `discount` to the t."""
-    factor = checked("discount", discount, Domain(0.0, 1.0, open=True))
-    return lambda run: _taken(run, names) @ factor ** jnp.arange(run.steps)
+    factor = _one("discount", discount, Domain(0.0, 1.0, open=True))
+    return lambda run: _taken(run, names) @ factor ** np.arange(run.steps)
 
 
 def steady_yield(*names: str, aversion: float = 1.0) -> Statistic:
     """The mean yield of a step, less `aversion` times its standard deviation over the run."""
-    weight = checked("aversion", aversion, Domain(0.0))
+    weight = _one("aversion", aversion, Domain(0.0))
 
     def statistic(run: Run) -> Array:
         taken = _taken(run, names)
@@ -63,6 +70,13 @@ def final_abundance(run: Run) -> Array:
 def metapopulation_growth(run: Run) -> Array:
     """The mean growth per step of log(1 + all animals). The 1 keeps an extinct run finite."""
     return (jnp.log1p(run.total[-1]) - jnp.log1p(run.total[0])) / run.steps
+
+
+def _one(name: str, value: Value, domain: Domain) -> Value:
+    number = checked(name, value, domain)
+    if number.ndim:
+        raise InputError(f"{name} must be one number, not {value!r}.")
+    return number
 
 
 def _taken(run: Run, names: tuple[str, ...]) -> Array:

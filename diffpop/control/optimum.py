@@ -94,7 +94,7 @@ def judged(
                 f"{NOT_FOUND} that keeps {limit.name} at or below {limit.at_most:g}: the safest "
                 f"found gives {risk.value:.4g} ± {risk.se:.2g}."
             )
-        elif fresh.is_chance[at + 1] and fresh.se.any() and _is_too_rare(limit, risk, effective):
+        elif fresh.is_chance[at + 1] and trials.varies and _is_too_rare(limit, risk, effective):
             notes.append(
                 f"{replicates:,} replicates are too few to show that {limit.name} is within "
                 f"{limit.at_most:g}: it may be {risk.high:.2g}. Give more replicates."

@@ -47,6 +47,12 @@ class Trials:
     tuned: Tuned
     mesh: Mesh | None
 
+    @property
+    def varies(self) -> bool:
+        """Whether replicates can differ."""
+        setups = (problem.setup for problem in self.problems)
+        return any(one.demographic or one.environmental or count_draws(one) > 1 for one in setups)
+
     def measure(self, vector: Vector, sample: Sample, replicates: int) -> Trial:
         """On the simulator of `simulate`."""
         return self._trial(vector, sample, replicates, gradient=False)

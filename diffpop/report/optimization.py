@@ -62,7 +62,8 @@ class OptimizationReport:
             policy = ", ".join(f"{name} = {value:.4g}" for name, value in entries)
         years = number(self.run["steps"] * self.run["years_per_step"])
         risks = [
-            f"{_capital(str(limit.name))} is {_chance(risk)}, against a limit of {_level(limit.at_most)}."
+            f"{_capital(str(limit.name))} is {_chance(risk)}, "
+            f"against a limit of {_level(limit.at_most)}."
             for limit, risk in zip(best.limits, best.risks, strict=True)
         ]
         if not best.feasible:
