@@ -13,6 +13,7 @@ from diffpop.risk.estimate import Estimate
 from diffpop.risk.pseudo import PseudoExtinction, pseudo_extinction
 from diffpop.risk.slopes import sensitivities
 from diffpop.risk.summary import Summary, summarise
+from diffpop.risk.variance_shares import global_sensitivity
 
 __all__ = [
     "Comparison",
@@ -27,6 +28,7 @@ __all__ = [
     "difference",
     "extinction",
     "extinction_times",
+    "global_sensitivity",
     "mean",
     "minimum_abundance",
     "pseudo_extinction",

@@ -10,13 +10,12 @@ import numpy as np
 
 from diffpop._errors import DiffpopWarning, InputError
 from diffpop._parameters import Value, whole_number
-from diffpop.risk._names import Named, chosen, entry_names, named_leaves
 from diffpop.simulation import Model, Run
 from diffpop.simulation.devices import Devices, flat_mesh
-from diffpop.simulation.draws import is_draws
 from diffpop.simulation.ensemble import checked_replicates, is_transformed
 from diffpop.simulation.gradient import Sums
 from diffpop.simulation.means import pose, sums
+from diffpop.simulation.names import Named, chosen, entry_names, named_leaves, with_given_start
 from diffpop.simulation.path import Observers
 
 if TYPE_CHECKING:
@@ -63,12 +62,9 @@ def sensitivities(
     replicates = checked_replicates(whole_number("replicates", replicates, at_least=2))
     if is_transformed(problem):
         raise InputError("sensitivities makes a table. Inside jit or vmap, use dp.expectation.")
-    if np.prod(problem.statistic.shape) != 1:
-        raise InputError(
-            f"The statistic must give one number, not an array of shape {problem.statistic.shape}."
-        )
+    problem.refuse_arrays()
     parts = (problem.setup.model, problem.setup.initial)
-    leaves = named_leaves(*parts)
+    leaves = with_given_start(named_leaves(*parts), initial)
     flags = chosen(leaves, parameters)
     moving = eqx.tree_at(
         lambda tree: (tree.setup.model, tree.setup.initial),
@@ -77,18 +73,12 @@ def sensitivities(
     )
     total = sums(problem, replicates, flat_mesh(devices), moving, apart=True)
     total = jax.tree.map(lambda part: np.asarray(part, np.float64), total)
-    # The start is named by the axes that the user gave, not by all three.
-    leaves[-1] = leaves[-1]._replace(value=leaves[-1].value.reshape(_given_shape(initial)))
     table = _table(
         [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], total, replicates
     )
     table.attrs["estimator"] = estimator
     _warn_if_rare(total, replicates, table)
     return table
-
-
-def _given_shape(initial: Value) -> tuple[int, ...]:
-    return np.shape(initial.values if is_draws(initial) else initial)
 
 
 def _table(leaves: list[Named], total: Sums, replicates: int) -> "DataFrame":

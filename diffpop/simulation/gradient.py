@@ -11,6 +11,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from diffpop._errors import InputError
 from diffpop.simulation import jumps
 from diffpop.simulation.audit import audited
 from diffpop.simulation.baseline import predict, so_far
@@ -55,6 +56,10 @@ class Problem(eqx.Module):
                 elif leaf is not run.total:
                     value += no_derivative(leaf).sum()
         return value.ravel() * jnp.where(run.valid, 1.0, jnp.nan)
+
+    def refuse_arrays(self) -> None:
+        if np.prod(shape := self.statistic.shape) != 1:
+            raise InputError(f"The statistic must give one number, not an array of shape {shape}.")
 
     def outcome(self, index: Array, jump: tuple[Array, Array] | None = None) -> Array:
         return self.measure(follow(ScoredLuck(self.setup, index, jump))[0])

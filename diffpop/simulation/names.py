@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from diffpop._errors import InputError, check_choice
-from diffpop._parameters import Domain, described_leaves
-from diffpop.simulation import Model
+from diffpop._parameters import NON_NEGATIVE, Domain, described_leaves
 from diffpop.simulation.draws import is_draws
+from diffpop.simulation.model import Model
 
 
 class Named(NamedTuple):
@@ -37,6 +37,13 @@ def named_leaves(model: Model, initial: Any) -> list[Named]:
             found.append(Named(name, value, domain, is_draws(part) and np.ndim(value) > 0))
     assert len(found) == len(jax.tree.leaves((model, initial)))
     return found
+
+
+def with_given_start(leaves: list[Named], initial: Any) -> list[Named]:
+    """The leaves with the start on the axes that the user gave, and not on all three."""
+    shape = np.shape(initial.values if is_draws(initial) else initial)
+    start = leaves[-1]._replace(value=leaves[-1].value.reshape(shape), domain=NON_NEGATIVE)
+    return [*leaves[:-1], start]
 
 
 def chosen(leaves: Sequence[Named], parameters: str | Iterable[str] | None) -> list[bool]:

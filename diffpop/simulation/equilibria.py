@@ -1,0 +1,188 @@
+"""Where a density-dependent population rests, whether it stays there, and what moves it."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+from diffpop._errors import DiffpopWarning, InputError, check_choice
+from diffpop._parameters import Schedule, Value, is_traced
+from diffpop.simulation import fixed_point
+from diffpop.simulation.ensemble import run_shapes
+from diffpop.simulation.model import Model
+from diffpop.simulation.names import chosen, entry_names, named_leaves
+from diffpop.simulation.path import Setup, prepare
+from diffpop.simulation.tangents import no_derivative
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_CAUSES = {
+    fixed_point.BROKEN: "A parameter or a starting count is out of range.",
+    fixed_point.NOT_FOUND: (
+        "No counts near there are left unchanged by a step. The population may be jumping across "
+        "a cut-off, such as a breeding limit, or removals may exceed what it can sustain."
+    ),
+    fixed_point.DRIFTS: (
+        "The population does not settle: it breaks the model, or goes on growing. It needs "
+        "density dependence, such as crowding or a ceiling."
+    ),
+    fixed_point.NOT_ISOLATED: (
+        "Nearby counts are at rest too, because some disturbance neither grows nor fades. The "
+        "model may lack density dependence."
+    ),
+    fixed_point.TIMED: "The model changes with time, as it does with surveys in only some steps.",
+}
+
+
+class Equilibrium(eqx.Module):
+    """Counts that one noiseless step leaves unchanged. All numbers are NaN if none was found.
+
+    Attributes:
+        counts: Animals between steps, on the axes (region, sex, class).
+        removed: Animals taken in each step, by the name of the process: the sustained yield.
+        added: Animals brought in, in the same way.
+        eigenvalues: The factors by which small disturbances change in a step, largest in modulus
+            first. A negative or complex one means overshoot. They have no derivative.
+    """
+
+    counts: Float[Array, "... region sex class"]
+    removed: dict[str, Array]
+    added: dict[str, Array]
+    eigenvalues: Complex[Array, "... mode"]
+    _setup: Setup = eqx.field(repr=False)
+    _search: fixed_point.Search = eqx.field(repr=False)
+
+    @property
+    def total(self) -> Float[Array, "..."]:
+        """All animals. It is 0 if the population dies out."""
+        return self.counts.sum((-3, -2, -1))
+
+    @property
+    def converged(self) -> Bool[Array, "..."]:
+        return self._search.verdict == fixed_point.FOUND
+
+    @property
+    def cause(self) -> str | None:
+        """Why no equilibrium was found, or None if one was."""
+        return _CAUSES.get(int(self._search.verdict))
+
+    @property
+    def stable(self) -> Bool[Array, "..."]:
+        """Whether every small disturbance fades."""
+        return jnp.abs(self.eigenvalues[..., 0]) < 1
+
+    @property
+    def return_time(self) -> Float[Array, "..."]:
+        """The steps in which the slowest disturbance fades by a factor e. Infinite if unstable."""
+        modulus = jnp.abs(self.eigenvalues[..., 0])
+        return jnp.where(modulus >= 1, jnp.inf, -1 / jnp.log(modulus))
+
+    def sensitivities(
+        self,
+        of: Callable[["Equilibrium"], Value] | None = None,
+        parameters: str | Iterable[str] | None = None,
+    ) -> "DataFrame":
+        """A table of the `value`, `sensitivity` and `elasticity` of each of the model's numbers.
+
+        Args:
+            of: A function of the equilibrium that gives one number. By default its total.
+            parameters: Names such as `"growth.births"` or `"growth"`. By default all.
+        """
+        import pandas as pd
+
+        if is_traced(self) or self.counts.ndim != 3:
+            raise InputError(
+                "sensitivities makes a table for one equilibrium, outside jit or vmap."
+            )
+        if not self.converged:
+            raise InputError(f"There is no equilibrium to differentiate. {self.cause}")
+        model = self._setup.model
+        leaves = named_leaves(model, self._setup.initial)[:-1]
+        flags = chosen(leaves, parameters)
+        moving, fixed = eqx.partition(model, jax.tree.unflatten(jax.tree.structure(model), flags))
+
+        def measure(moving: Model) -> Array:
+            setup = eqx.tree_at(lambda s: s.model, self._setup, eqx.combine(moving, fixed))
+            found = _described(setup, self._search)
+            value = found.total if of is None else jnp.asarray(of(found))
+            if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
+                raise InputError("of must give one real number, such as lambda found: found.total.")
+            return value
+
+        result, gradient = jax.value_and_grad(measure)(moving)
+        leaves = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        names = [name for leaf in leaves for name in entry_names(leaf.name, leaf.value.shape)]
+        values, slopes = (
+            np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
+            for arrays in ([leaf.value for leaf in leaves], jax.tree.leaves(gradient))
+        )
+        columns = {
+            "value": values,
+            "sensitivity": slopes,
+            "elasticity": slopes * values / (float(result) or np.nan) + 0.0,
+            "note": np.where(np.isfinite(slopes), "", "no derivative"),
+        }
+        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+
+
+def equilibrium(model: Model, initial: Value, *, find: str = "settled") -> Equilibrium:
+    """The counts at which a model with no noise rests, and their stability.
+
+    It works under `jit` and `vmap`. Under `grad`, derivatives come from the implicit function
+    theorem, and so do not depend on the search. If there is no equilibrium, it warns and gives NaN.
+
+    Args:
+        model: Processes that do not change with time.
+        initial: Where the search starts, as the counts of `project`.
+        find: `"settled"` is where the population goes from there, or the unstable point that it
+            cycles around. `"nearest"` goes straight to a point near `initial`, and so can find the
+            tipping point below which a harvested population collapses.
+
+    >>> import diffpop as dp
+    >>> growth = dp.demography.Growth(dp.growth.Logistic(r=0.5, K=100.0), step="euler")
+    >>> found = dp.equilibrium(dp.Model(cull=dp.policy.Quota(8), growth=growth), 50)
+    >>> round(float(found.total), 1), bool(found.stable)
+    (88.0, True)
+    """
+    check_choice("find", find, ("settled", "nearest"))
+    setup = prepare(model, initial, 1, np.zeros(2, np.uint32), False, False)
+    setup.refuse_draws("equilibrium")
+    for name in model:
+        if any(map(_is_schedule, jax.tree.leaves(model[name], is_leaf=_is_schedule))):
+            raise InputError(f"{name} has a Schedule, and so the model has no equilibrium.")
+    run_shapes(setup)  # This names any process that does not fit the counts.
+    fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, setup)
+    found = _described(setup, fixed_point.search(fixed, find == "settled"))
+    if not is_traced(found.converged) and not found.converged:
+        warnings.warn(f"No equilibrium was found. {found.cause}", DiffpopWarning, stacklevel=2)
+    return found
+
+
+def _is_schedule(node: Any) -> bool:
+    return isinstance(node, Schedule)
+
+
+def _described(setup: Setup, search: fixed_point.Search) -> Equilibrium:
+    return Equilibrium(*_measured(setup, search), setup, search)
+
+
+@eqx.filter_jit
+def _measured(setup: Setup, search: fixed_point.Search) -> tuple[Any, ...]:
+    step = fixed_point.Map(setup)
+    point = fixed_point.implicit(step, search.point)
+    booked = step.step(point)[1]
+    removed, added = (
+        {name: kinds[kind].sum() for name, kinds in booked.items() if kind in kinds}
+        for kind in ("removed", "added")
+    )
+    parameters = jax.tree.leaves(eqx.filter(setup.model, eqx.is_inexact_array))
+    eigenvalues = search.eigenvalues + sum(no_derivative(leaf).sum() for leaf in parameters)
+    spoil = jnp.where(search.verdict == fixed_point.FOUND, 1.0, jnp.nan)
+    return jax.tree.map(lambda x: x * spoil, (step.counts(point), removed, added, eigenvalues))

@@ -1,0 +1,161 @@
+"""One noiseless step of a model as a map of vectors, and the search for a point that it keeps."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from diffpop._parameters import within_domains
+from diffpop.simulation.path import Luck, Setup
+from diffpop.simulation.state import State
+
+Vector = Float[Array, " entry"]
+
+# The population is followed in rounds until its mean over a round is steady.
+_ROUND, _MOST_ROUNDS, _STEADY = 240, 100, 1e-3
+_MOST_NEWTON_STEPS, _HALVINGS = 60, 12
+# The map must be the same at all these times.
+_TIMES = (*range(1, 13), 20, 50, 100, 1000, 10_000)
+
+# What a search can come to.
+FOUND, BROKEN, NOT_FOUND, DRIFTS, NOT_ISOLATED, TIMED = range(6)
+
+
+class Map:
+    """A step on one vector: the counts, and then the floats that the processes remember."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._model, self._luck = setup.model, Luck(setup, jnp.uint32(0))
+        counts, time = jnp.asarray(setup.initial, float), jnp.int32(0)
+        state = State(counts, time, counts)
+        memories = {
+            name: setup.model[name].initial_memory(state, self._luck.chance(name, time))
+            for name in setup.model
+        }
+        floats, self._counters = eqx.partition(_arrays(memories), eqx.is_inexact_array)
+        self.start, self._unravel = ravel_pytree((counts, floats))
+        self.is_count = jnp.arange(len(self.start)) < counts.size
+        # Fewer animals than this are as good as none, in whatever unit they are counted.
+        self._few = lax.stop_gradient(1e-3 * jnp.where(counts.sum() > 0, counts.sum(), 1.0))
+
+    def counts(self, point: Vector) -> Array:
+        return self._unravel(point)[0]
+
+    def scale(self, point: Vector) -> Vector:
+        """The size against which a change in each entry is judged."""
+        total = jnp.maximum(self.counts(point).sum(), self._few)
+        return jnp.where(self.is_count, total, jnp.maximum(jnp.abs(point), 1.0))
+
+    def __call__(self, point: Vector, time: Any = 0) -> Vector:
+        return self.step(point, time)[0]
+
+    def step(self, point: Vector, time: Any = 0) -> tuple[Vector, dict[str, Any], Array]:
+        """The next point, what each process booked, and whether any whole-number memory moved."""
+        (counts, floats), time = self._unravel(point), jnp.asarray(time, jnp.int32)
+        memories, state, booked = (
+            eqx.combine(floats, self._counters),
+            State(counts, time, counts),
+            {},
+        )
+        for name in self._model:
+            given = dataclasses.replace(state, memory=memories[name], booked={})
+            state = self._model[name](given, self._luck.chance(name, time))
+            memories[name], booked[name] = state.memory, state.booked
+        floats, counters = eqx.partition(_arrays(memories), eqx.is_inexact_array)
+        same = jax.tree.leaves(jax.tree.map(jnp.array_equal, counters, self._counters))
+        return ravel_pytree((state.counts, floats))[0], booked, ~jnp.all(jnp.array(same, bool))
+
+
+class Search(NamedTuple):
+    point: Vector
+    eigenvalues: Array
+    verdict: Array
+
+
+@eqx.filter_jit
+def search(setup: Setup, settled: bool) -> Search:
+    """Newton's method, from where the population settles or else from its start."""
+    step = Map(setup)
+    start = _settle(step) if settled else step.start
+    point, jacobian, misfit = _newton(step, start)
+    eps = jnp.finfo(point.dtype).eps
+    finite = jnp.isfinite(jacobian).all()
+    eigenvalues = jnp.linalg.eigvals(jnp.where(finite, jacobian, 0.0))
+    eigenvalues = eigenvalues[jnp.argsort(-jnp.abs(eigenvalues))]
+    repels = ((eigenvalues.real > 1) & (eigenvalues.imag == 0)).any()
+    moved = (jnp.abs(point - step.start) / step.scale(point)).max() > 100 * eps
+    faults = {
+        BROKEN: ~within_domains(setup.model) | ~jnp.all(setup.initial >= 0),
+        TIMED: _is_timed(step, step.start) | _is_timed(step, point),
+        # A population cannot have settled on a point that drives it steadily away.
+        DRIFTS: ~jnp.isfinite(start).all() | (settled & repels & moved),
+        NOT_FOUND: ~(misfit <= 200 * eps) | ~finite,
+        NOT_ISOLATED: jnp.abs(eigenvalues - 1).min() < 200 * eps,
+    }
+    return Search(point, eigenvalues, jnp.select(list(faults.values()), list(faults), FOUND))
+
+
+def implicit(step: Map, point: Vector) -> Vector:
+    """A fixed point of `step`, with the derivatives that the implicit function theorem gives it."""
+
+    def solve(linear: Callable[[Vector], Vector], change: Vector) -> Vector:
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(point)), change)
+
+    return lax.custom_root(lambda x: step(x) - x, point, lambda _, found: found, solve)
+
+
+def _arrays(tree: Any) -> Any:
+    return jax.tree.map(jnp.asarray, tree)
+
+
+def _settle(step: Map) -> Vector:
+    """The mean of the last round of steps, which lies inside any cycle."""
+
+    def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        rounds, point, before, _ = carry
+        point, path = lax.scan(lambda x, _: (step(x), x), point, length=_ROUND)
+        mean = path.mean(0)
+        return rounds + 1, point, mean, (jnp.abs(mean - before) / step.scale(mean)).max()
+
+    start = (0, step.start, step.start, jnp.full((), jnp.inf))
+    return lax.while_loop(lambda c: (c[0] < _MOST_ROUNDS) & (c[3] > _STEADY), one_round, start)[2]
+
+
+def _newton(step: Map, start: Vector) -> tuple[Vector, Array, Array]:
+    """The best point, the map's Jacobian there, and how far the map moves it."""
+    lengths = jnp.append(0.5 ** jnp.arange(_HALVINGS), 0.0)[:, None]
+    eps = jnp.finfo(start.dtype).eps
+
+    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        turn, point, *_ = carry
+        jacobian, gap = jax.jacfwd(lambda x: (step(x), step(x) - x), has_aux=True)(point)
+        trials = point + lengths * jnp.linalg.solve(jnp.eye(len(point)) - jacobian, gap)
+        scale = step.scale(point)
+        trials = jnp.where(step.is_count & (trials < eps * scale), 0.0, trials).at[-1].set(point)
+        misfits = jnp.abs((jax.vmap(step)(trials) - trials) / scale).max(1)
+        better = misfits < misfits[-1]
+        return (
+            turn + 1,
+            trials[jnp.argmax(better.at[-1].set(True))],
+            jacobian,
+            misfits[-1],
+            better.any(),
+        )
+
+    first = (0, start, jnp.zeros((len(start),) * 2), jnp.full((), jnp.inf), True)
+    _, point, jacobian, misfit, unfinished = lax.while_loop(
+        lambda carry: carry[4] & (carry[0] < _MOST_NEWTON_STEPS), improve, first
+    )
+    return point, jacobian, jnp.where(unfinished, jnp.inf, misfit)
+
+
+def _is_timed(step: Map, point: Vector) -> Array:
+    after, _, counted = jax.vmap(step.step, (None, 0))(point, jnp.array((0, *_TIMES)))
+    tolerance = 100 * jnp.finfo(point.dtype).eps * step.scale(after[0])
+    return counted.any() | (jnp.abs(after - after[0]) > tolerance).any()
