@@ -32,7 +32,7 @@ _BLOCK = 250
 _MOST_DENSE = 150
 _TARGETS = (0.9, 0.99)
 # The ends of the windows of the warm-up. The last tunes the step size alone.
-_WINDOWS = (0.04, 0.08, 0.16, 0.3, 0.5, 0.8, 1.0)
+_WINDOWS = (0.04, 0.08, 0.2, 0.32, 0.5, 0.8, 1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,18 +61,15 @@ class Target(NamedTuple):
     potential: Potential
     data: Any
     layout: Hashable
+    forward: bool = False  # whether to differentiate in forward mode, which suits few parameters
 
     def at(self, positions: np.ndarray) -> tuple[np.ndarray, Any]:
         """The potential at each row, and what is kept with it."""
         padded = np.resize(positions, (-(-len(positions) // _BLOCK), _BLOCK, positions.shape[1]))
-        kernel, static = compiled(_each, 0, "potential", "layout"), self._static
+        kernel = compiled(_each, 0, "potential", "layout")
         with jax.enable_x64(True):
-            blocks = [kernel(block, self.data, **static) for block in padded]
+            blocks = [kernel(block, self.data, self.potential, self.layout) for block in padded]
             return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *blocks)
-
-    @property
-    def _static(self) -> dict[str, Any]:
-        return {"potential": self.potential, "layout": self.layout}
 
 
 class Trace(NamedTuple):
@@ -131,10 +128,15 @@ def best_starts(target: Target, candidates: np.ndarray, chains: int) -> np.ndarr
 
 
 def run_chains(
-    target: Target, starts: np.ndarray, settings: Settings, random: np.random.Generator
-) -> tuple[Trace, float]:
-    """The draws after the warm-up, and the acceptance rate that they were tuned to.
+    target: Target,
+    starts: np.ndarray,
+    settings: Settings,
+    random: np.random.Generator,
+    revise: Callable[[Any, Any], Any],
+) -> tuple[Target, Trace, float]:
+    """The target as revised, the draws after the warm-up, and the rate they were tuned to.
 
+    Early in the warm-up, `revise(data, kept)` may improve the coordinates from the draws so far.
     With no rate asked for, a run that diverges is discarded and made again with smaller steps.
     """
     rates = _TARGETS if settings.target_accept is None else (settings.target_accept,)
@@ -143,11 +145,11 @@ def run_chains(
     shown = console.is_terminal or console.is_jupyter if shown is None else shown
     workers = min(os.cpu_count() or 1, len(starts))
     with Progress(console=console, disable=not shown) as bar, ThreadPoolExecutor(workers) as pool:
-        team = _Team(target, starts, random, pool, bar)
+        team = _Team(target, starts, random, pool, bar, revise)
         for rate in rates:
             trace = team.sample(settings, rate, give_up=rate != rates[-1])
             if trace is not None:
-                return trace, rate
+                return team.target, trace, rate
     raise AssertionError("The last attempt never gives up.")
 
 
@@ -161,16 +163,30 @@ class _Team:
         random: np.random.Generator,
         pool: ThreadPoolExecutor,
         bar: Progress,
+        revise: Callable[[Any, Any], Any],
     ) -> None:
-        self.target, self.random, self.pool, self.bar = target, random, pool, bar
-        # The first move finds the gradient, which so needs no compilation of its own.
-        self.chains = [
-            _Chain(start, height, 0 * start, np.float64(0.01), None)
-            for start, height in zip(starts, target.at(starts)[0], strict=True)
-        ]
+        self.random, self.pool, self.bar, self.revise = random, pool, bar, revise
+        self._begin(target, starts)
         size = starts.shape[1]
         unit = np.eye(size) if size <= _MOST_DENSE else np.ones(size)
         self.mass, self.warm = (unit, unit), False
+
+    def _begin(self, target: Target, starts: np.ndarray) -> None:
+        # The first move finds the gradient, which so needs no compilation of its own.
+        self.target, self.chains = (
+            target,
+            [
+                _Chain(start, height, 0 * start, np.float64(0.01), None)
+                for start, height in zip(starts, target.at(starts)[0], strict=True)
+            ],
+        )
+
+    def _revise(self, trace: Trace) -> None:
+        positions, latest = np.concatenate(trace.position), trace.position[:, -1]
+        data = self.revise(self.target.data, self.target.at(positions)[1])
+        target = self.target._replace(data=data)
+        if np.isfinite(target.at(latest)[0]).all():
+            self._begin(target, latest)
 
     def sample(self, settings: Settings, rate: float, give_up: bool) -> Trace | None:
         ends = np.round(np.array(_WINDOWS) * settings.warmup).astype(int)
@@ -183,6 +199,8 @@ class _Team:
             trace = self._advance(length, 0.8 if early else rate, 7 if early else DEEPEST, False)
             if left > 1:
                 self.mass = _mass(trace, length // 3 if early else 0, self.mass[0].ndim == 2)
+            if left == 5:
+                self._revise(trace)
         steps = np.exp([chain.averaging[1] for chain in self.chains])
         for chain, step in enumerate(np.minimum(steps, np.median(steps))):
             self.chains[chain] = self.chains[chain]._replace(step_size=step)
@@ -192,11 +210,11 @@ class _Team:
 
     def _advance(self, length: int, rate: float, depth: int, give_up: bool) -> Trace:
         tuning = _Tuning(*self.mass, np.float64(rate), np.int64(depth))
-        kernel, pieces = compiled(_transitions, 2, "potential", "layout"), []
+        kernel, pieces = compiled(_transitions, 1, "potential", "layout", "forward"), []
 
         def advance(chain: _Chain, seed: np.ndarray, count: int) -> tuple[_Chain, Trace]:
             with jax.enable_x64(True):
-                found = kernel(chain, seed, count, tuning, self.target.data, **self.target._static)
+                found = kernel(chain, seed, count, tuning, *self.target)
                 chain, trace = jax.tree.map(np.asarray, found)
             return chain, Trace(*(part[:count] for part in trace))
 
@@ -260,13 +278,16 @@ def _transitions(
     seed: Array,
     count: Array,
     tuning: _Tuning,
-    data: Any,
     potential: Potential,
+    data: Any,
     layout: Hashable,
+    forward: bool,
 ) -> tuple[_Chain, Trace]:
     """Up to `_CHUNK` transitions of one chain."""
     kinetic: Any = hmc_util.euclidean_kinetic_energy
-    leapfrog = hmc_util.velocity_verlet(lambda x: potential(x, data, layout)[0], kinetic)[1]
+    leapfrog = hmc_util.velocity_verlet(lambda x: potential(x, data, layout)[0], kinetic, forward)[
+        1
+    ]
     average = hmc_util.dual_averaging()[1]
     momentum_key, tree_key = jax.random.split(jax.random.key(seed))
     normal = jax.random.normal(momentum_key, (_CHUNK, len(chain.position)))

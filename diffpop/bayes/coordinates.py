@@ -6,7 +6,7 @@ of variables is exact, and brings its Jacobian.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,17 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import Distribution
 
-from diffpop._parameters import Value
+from diffpop._parameters import REAL, Value
 from diffpop.bayes.density import complete, rough_path
 from diffpop.bayes.priors import rate_scale, slot_of, support
-from diffpop.growth import Gompertz, Logistic, ThetaLogistic
+from diffpop.bayes.surrogate import information
+from diffpop.growth import Exponential, Gompertz, Logistic, ThetaLogistic
 from diffpop.growth._flows import expm1_over
 from diffpop.inference.form import Form
 from diffpop.inference.problem import Problem
 from diffpop.inference.series import Series
+
+_FAR = 1e6  # stands in for no bound
 
 
 class Layout(NamedTuple):
@@ -30,7 +33,8 @@ class Layout(NamedTuple):
     form: Form
     names: tuple[str, ...]  # of the priors
     free: tuple[int, ...]  # the entries of the form's vector that are sampled
-    crowded: bool  # whether r and K give way to mean growth and return time
+    steady: bool  # whether r and the first abundance give way to standard scores
+    crowded: bool  # whether K gives way to the log of a return time
     polar: bool  # whether the two standard deviations give way to their total and ratio
 
     @property
@@ -38,52 +42,77 @@ class Layout(NamedTuple):
         """Whether the true abundances must be sampled, for want of an exact filter."""
         return self.form.noise == "both" and not self.form.linear
 
+    @property
+    def scored(self) -> list[str]:
+        """The parameters whose coordinates are not their own unbounded values."""
+        start = "initial" in self.form.slot and self.form.slot["initial"].first in self.free
+        return (["r"] + ["K"] * self.crowded + ["initial"] * start) * self.steady
+
 
 class Frame(NamedTuple):
-    """The numbers of one population. `low`, `high` and `held` follow the form's vector."""
+    """The numbers of one population. From `low` on, each follows the form's vector."""
 
     series: Series
     guide: Value
+    growth: Value  # the counts' mean growth rate
+    rate: Value  # the size of a large growth rate
     low: Value
     high: Value
+    floor: Value  # for a scored parameter the prior's ends are these, on its unbounded scale
+    ceiling: Value
+    softness: Value
+    centre: Value  # of the prior, on that scale
+    spread: Value
     held: Value
-    rate: Value
 
 
-def lay_out(problem: Problem, priors: Mapping[str, Distribution]) -> tuple[Layout, Frame]:
-    form = problem.form
+def lay_out(
+    problem: Problem, priors: Mapping[str, Distribution], draws: Mapping[str, np.ndarray]
+) -> tuple[Layout, Frame]:
+    """The coordinates for a problem, given its priors and draws from them."""
+    form, rate = problem.form, np.float64(rate_scale(problem))
     low, high = np.array([(slot.domain.low, slot.domain.high) for slot in form.entries]).T
     for name, prior in priors.items():
         slot, ends = slot_of(form, name), support(prior)
         low[slot.place] = np.maximum(ends[0], slot.domain.low)
         high[slot.place] = np.minimum(ends[1], slot.domain.high)
-    logged = problem.free & (low == 0) & (high == np.inf)
 
-    def in_logs(*names: str) -> bool:
-        return all(name in form.slot and logged[form.slot[name].place].all() for name in names)
+    def each(condition: np.ndarray, *names: str) -> bool:
+        met = condition & problem.free
+        return all(name in form.slot and met[form.slot[name].place].all() for name in names)
 
+    crowded = each(low >= 0, "r", "K")
+    steady = crowded or (form.law is Exponential and each(problem.free, "r"))
+    polar = each((low == 0) & (high == np.inf), "process_sd", "survey_sd")
     free = tuple(np.flatnonzero(problem.free).tolist())
-    crowded = in_logs("r", "K")
-    layout = Layout(form, tuple(priors), free, crowded, in_logs("process_sd", "survey_sd"))
-    rate = np.float64(rate_scale(problem))
-    return layout, Frame(problem.series, rough_path(problem), low, high, problem.held, rate)
+    layout = Layout(form, tuple(priors), free, steady, crowded, polar)
+    floor, ceiling, softness, centre, spread = np.outer([-_FAR, _FAR, 0.1, 0, 1], np.ones(len(low)))
+    for name in layout.scored:
+        place, real = form.slot[name].place, name == "r" and not crowded
+        ends = np.array([-np.inf if real else 0.0, np.inf])
+        for soft, hard in ((floor, low), (ceiling, high)):
+            soft[place] = np.clip(unbounded(hard[place], *ends), -_FAR, _FAR)
+        low[place], high[place], softness[place] = *ends, 0.05 * rate if real else 0.1
+        quartiles = np.nanquantile(unbounded(draws[name], *ends), [0.16, 0.5, 0.84], axis=0)
+        centre[place], spread[place] = quartiles[1], (quartiles[2] - quartiles[0]) / 2
+    entries = low, high, floor, ceiling, softness, centre, spread, problem.held
+    growth = np.float64(problem.sizes.rate)
+    return layout, Frame(problem.series, rough_path(problem), growth, rate, *entries)
 
 
 def bounded(value: Value, low: Value, high: Value) -> tuple[Array, Array]:
     """A point between two ends, either of which may be infinite, and the log of its slope."""
     floor, ceiling = jnp.isfinite(low), jnp.isfinite(high)
-    low, high = jnp.where(floor, low, 0.0), jnp.where(ceiling, high, low + 1)
+    low, high = jnp.where(floor, low, 0.0), jnp.where(ceiling, high, 0.0)
     width = jnp.where(floor & ceiling, high - low, 1.0)
     outward = jnp.where(floor == ceiling, 0.0, jnp.where(floor, value, -value))
-    one_end = jnp.where(
-        floor, low + jnp.exp(outward), jnp.where(ceiling, high, 0) - jnp.exp(outward)
-    )
+    one_end = jnp.where(floor, low + jnp.exp(outward), high - jnp.exp(outward))
     point = jnp.where(floor & ceiling, low + width * jax.nn.sigmoid(value), one_end)
-    slope = jnp.log(width) - jax.nn.softplus(value) - jax.nn.softplus(-value)
+    slope = jnp.log(width) - 2 * jax.nn.softplus(value) + value
     return jnp.where(floor | ceiling, point, value), jnp.where(floor & ceiling, slope, outward)
 
 
-def unbounded(point: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def unbounded(point: Value, low: Value, high: Value) -> np.ndarray:
     """The inverse of `bounded`. It is NaN outside the ends."""
     with np.errstate(all="ignore"):
         above = np.where(np.isfinite(low), np.log(point - low), 0.0)
@@ -101,76 +130,95 @@ def values_at(position: Array, frame: Frame, layout: Layout) -> tuple[dict[str, 
         total, ratio = entries[process], entries[survey]
         entries[process] = total - jax.nn.softplus(2 * ratio) / 2
         entries[survey] = entries[process] + ratio
-    if layout.crowded:
-        rates, capacity = form.slot["r"], form.slot["K"].first
-        params = complete(_named(entries, frame, layout)[0], frame.held, form)
-        shape, level = _crowding(params, frame, form)
-        growth, wait = entries[rates.first] * frame.rate, entries[capacity]
-        # The headroom log(K / level) has the sign of growth, so their ratio is a positive time.
-        headroom = growth * jnp.exp(wait)
-        entries[capacity] = level + headroom / shape
-        log_rate = -wait
-        if form.law is not Gompertz:
-            log_rate -= jnp.log(expm1_over(-headroom))
-        jacobian = wait - jnp.log(shape)
-        if form.law not in (Logistic, ThetaLogistic, Gompertz):
-            params = complete(_named(entries, frame, layout)[0], frame.held, form)
-            log_rate -= _steepness(params, -jnp.expm1(-headroom), frame, form)
-        entries[rates.first] = log_rate
-        for later in range(rates.first + 1, rates.first + int(np.prod(rates.shape))):
-            entries[later] += log_rate
-    values, slopes = _named(entries, frame, layout)
-    return values, jacobian + slopes[free].sum()
+    if layout.steady:
+        growth, jacobian = _from_scores(entries, frame, layout)
+        entries, slope = _with_growth(growth, entries, frame, layout)
+        jacobian += slope
+    vector = jnp.stack(entries)
+    # The ends of a prior bend a scored parameter only near them, so its ridge stays straight.
+    under, over = (frame.floor - vector) / frame.softness, (vector - frame.ceiling) / frame.softness
+    under, over, gap = jax.nn.softplus(under), jax.nn.softplus(over), under + over
+    points, slopes = bounded(vector + frame.softness * (under - over), frame.low, frame.high)
+    slopes += jnp.log(-jnp.expm1(gap)) - under - over
+    return _named(points, layout), jacobian + slopes[free].sum()
 
 
-def positions_of(vectors: np.ndarray, frame: Frame, layout: Layout) -> np.ndarray:
-    """Positions near these rows of `unbounded` entries: a rough inverse, good for starting."""
+def positions_near(vectors: np.ndarray, frame: Frame, layout: Layout) -> np.ndarray:
+    """Positions with these rows of `unbounded` entries, but a score of 0 for each that has one."""
     form, positions = layout.form, vectors.copy()
     if layout.polar:
         process, survey = form.slot["process_sd"].first, form.slot["survey_sd"].first
         positions[:, process] = np.logaddexp(2 * vectors[:, process], 2 * vectors[:, survey]) / 2
         positions[:, survey] -= vectors[:, process]
+    for name in layout.scored:
+        positions[:, form.slot[name].place] = 0.0
     if layout.crowded:
-        rates, capacity = form.slot["r"], form.slot["K"].first
-        values = np.where(np.isnan(frame.held), np.exp(np.minimum(vectors, 700)), frame.held)
-        named = {name: values[:, slot.first, None] for name, slot in form.slot.items()}
-        shape, level = (np.ravel(part) for part in _crowding(named, frame, form, np))
-        headroom = np.clip(shape * (vectors[:, capacity] - level), -30, 300) + 1e-9
-        slowing = headroom if form.law is Gompertz else -np.expm1(-headroom)
-        growth = values[:, rates.first] * slowing
-        positions[:, rates.place] = (vectors[:, rates.place].T - vectors[:, rates.first]).T
-        positions[:, rates.first] = growth / frame.rate
-        positions[:, capacity] = np.log(headroom / growth)
+        shape = vectors[:, form.slot["theta"].first] if "theta" in form.slot else 0.0
+        wait = -vectors[:, form.slot["r"].first] + np.clip(shape, 0.0, 3.0) / 2
+        positions[:, form.slot["K"].first] = wait
     return positions[:, list(layout.free)]
 
 
-def _named(entries: list[Array], frame: Frame, layout: Layout) -> tuple[dict[str, Array], Array]:
-    points, slopes = bounded(jnp.stack(entries), frame.low, frame.high)
-    return {name: points[slot_of(layout.form, name).place] for name in layout.names}, slopes
+def _named(points: Array, layout: Layout) -> dict[str, Array]:
+    return {name: points[slot_of(layout.form, name).place] for name in layout.names}
 
 
-def _levels(params: Mapping[str, Value], frame: Frame, xp: Any) -> tuple[Value, Value]:
-    """The animals in the middle of each step, and its share of the time."""
-    middle = xp.sqrt(frame.guide[1:] * frame.guide[:-1]) / params.get("catchability", 1.0)
-    return middle, frame.series.dt / frame.series.dt.sum()
+def _params(entries: list[Array], frame: Frame, layout: Layout) -> dict[str, Value]:
+    points = bounded(jnp.stack(entries), frame.low, frame.high)[0]
+    return complete(_named(points, layout), frame.held, layout.form)
 
 
-def _crowding(params: Mapping[str, Value], frame: Frame, form: Form, xp: Any = jnp) -> tuple:
-    """The shape of a theta-logistic like the law, and the log K at which its mean growth is 0."""
-    animals, weights = _levels(params, frame, xp)
-    if form.law is Gompertz:
-        return 1.0, (weights * xp.log(animals)).sum(axis=-1)
-    positive = "theta" in form.slot and form.slot["theta"].domain.low >= 0
-    shape = params["theta"] if positive else 1.0
-    top = animals.max(axis=-1, keepdims=True)
-    mean = (weights * xp.exp(shape * xp.log(animals / top))).sum(axis=-1, keepdims=True)
-    return shape, (xp.log(top) + xp.log(mean) / shape)[..., 0]
+def _from_scores(entries: list[Array], frame: Frame, layout: Layout) -> tuple[Array, Array]:
+    """The mean growth rate, and the log Jacobian. The first abundance is set in `entries`."""
+    form, r = layout.form, layout.form.slot["r"].first
+    pilot = _params(_with_growth(frame.growth, entries, frame, layout)[0], frame, layout)
+    xx, xg, gg, x_pull, g_pull = information(pilot, frame.guide, frame.series, form)
+    if layout.crowded:
+        gg += frame.rate**-2
+    else:
+        gg += frame.spread[r] ** -2
+        g_pull += (frame.centre[r] - frame.growth) / frame.spread[r] ** 2
+    first = form.slot["initial"].first if "initial" in layout.scored else None
+    origin = jnp.log(frame.guide[0] / pilot.get("catchability", 1.0))
+    if first is not None:
+        xx += frame.spread[first] ** -2
+        x_pull += (frame.centre[first] - origin) / frame.spread[first] ** 2
+    firmness = gg * (1 + 1e-12) - xg**2 / xx
+    extra = (g_pull - xg * x_pull / xx) / firmness + entries[r] / jnp.sqrt(firmness)
+    if first is not None:
+        entries[first] = origin + (x_pull - xg * extra) / xx + entries[first] / jnp.sqrt(xx)
+        firmness *= xx
+    return frame.growth + extra, -jnp.log(firmness) / 2
 
 
-def _steepness(params: Mapping[str, Value], expected: Array, frame: Frame, form: Form) -> Array:
-    """The log of how much faster the law itself grows than that theta-logistic."""
-    animals, weights = _levels(params, frame, jnp)
-    # It must not depend on r, or shifting log r by it would need a Jacobian.
-    law = form.build({name: params[name] for name in form.law_names} | {"r": frame.rate})
-    actual = (weights * law.per_capita(animals)).sum() / frame.rate
-    return jnp.log((actual**2 + 0.01) / (expected**2 + 0.01)) / 2
+def _with_growth(
+    growth: Value, entries: list[Array], frame: Frame, layout: Layout
+) -> tuple[list[Array], Value]:
+    """The entries with r and K set to give about this mean growth, and the log Jacobian."""
+    form, entries, jacobian = layout.form, list(entries), 0.0
+    rates, rate = form.slot["r"], growth
+    if layout.crowded:
+        capacity, params = form.slot["K"].first, _params(entries, frame, layout)
+        animals = jnp.sqrt(frame.guide[1:] * frame.guide[:-1]) / params.get("catchability", 1.0)
+        weights = frame.series.dt / frame.series.dt.sum()
+        # A theta-logistic has no mean growth if log K is at `level`.
+        shaped = "theta" in form.slot and form.slot["theta"].domain != REAL
+        shape = params["theta"] if shaped else 1.0
+        level = jax.nn.logsumexp(shape * jnp.log(animals), b=weights) / shape
+        if form.law is Gompertz:
+            level = weights @ jnp.log(animals)
+        # The headroom above that has the sign of growth, so their ratio is a positive time.
+        wait = entries[capacity]
+        headroom = growth * jnp.exp(wait)
+        entries[capacity], jacobian = level + headroom / shape, wait - jnp.log(shape)
+        rate = -wait - (0.0 if form.law is Gompertz else jnp.log(expm1_over(-headroom)))
+        if form.law not in (Logistic, ThetaLogistic, Gompertz):
+            # Any other law grows faster or slower than that. The ratio must not depend on r.
+            params = _params(entries, frame, layout) | {"r": frame.rate}
+            law = form.build({name: params[name] for name in form.law_names})
+            actual = weights @ law.per_capita(animals) / frame.rate
+            rate -= jnp.log((actual**2 + 0.01) / (jnp.expm1(-headroom) ** 2 + 0.01)) / 2
+    entries[rates.first] = rate
+    for later in range(rates.first + 1, rates.first + int(np.prod(rates.shape))):
+        entries[later] = rate + entries[later] * (1.0 if layout.crowded else frame.rate)
+    return entries, jacobian

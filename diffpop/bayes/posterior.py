@@ -138,7 +138,7 @@ def model_title(problem: Problem) -> str:
 
 def data_cautions(problem: Problem, paths: np.ndarray) -> Iterator[str]:
     """What the surveys hold that the model leaves out, or contradicts."""
-    surveys, steps, form = problem.surveys, problem.steps, problem.form
+    surveys, steps = problem.surveys, problem.steps
     se = surveys.se
     if se is not None and not np.isnan(se).all() and not uses_standard_errors(problem.options):
         yield "The surveys' standard errors are not used by this kind of model."
@@ -146,4 +146,3 @@ def data_cautions(problem: Problem, paths: np.ndarray) -> Iterator[str]:
     if (emptied := steps.seen & (middle <= 0) & (steps.count > 0)).any():
         yield f"The model has no animals in {steps.time[emptied][0]:.10g}, when some were counted."
     yield from surveys.warnings
-    del form

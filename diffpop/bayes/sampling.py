@@ -1,5 +1,6 @@
 """Sampling the posterior of a growth law."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from numpyro.distributions import Distribution
 
 from diffpop._errors import InputError
 from diffpop.bayes.chains import Settings, Target, best_starts, generator, run_chains
-from diffpop.bayes.coordinates import Frame, Layout, lay_out, positions_of, unbounded, values_at
+from diffpop.bayes.coordinates import Frame, Layout, lay_out, positions_near, unbounded, values_at
 from diffpop.bayes.density import complete, explain
 from diffpop.bayes.posterior import Posterior
 from diffpop.bayes.predictive import prior_values
@@ -91,11 +92,14 @@ def sample_problem(
     """`sample`, from checked arguments and without warning."""
     if not priors:
         raise InputError("Every parameter is fixed, so there is nothing to sample.")
-    layout, frame = lay_out(problem, priors)
-    target = Target(_potential, (frame, as_arrays(priors)), layout)
     prior_draws = prior_values(problem, priors, random)
+    layout, frame = lay_out(problem, priors, prior_draws)
+    target = Target(_potential, (frame, as_arrays(priors)), layout, forward=not layout.latent)
     tried = candidates(problem, prior_draws, frame, layout, CANDIDATES * settings.chains, random)
-    trace, rate = run_chains(target, best_starts(target, tried, settings.chains), settings, random)
+    starts = best_starts(target, tried, settings.chains)
+    target, trace, rate = run_chains(
+        target, starts, settings, random, lambda data, kept: (guided(frame, layout, *kept), data[1])
+    )
     positions = with_shocks(trace.position.reshape(-1, tried.shape[1]), frame, layout, random)
     params, paths = target.at(positions)[1]
     return Posterior(problem, params, paths, Priors(priors), prior_draws, trace, rate)
@@ -115,11 +119,21 @@ def evaluate(position: Array, frame: Frame, layout: Layout) -> tuple[dict, Array
     return values, density + jacobian, (params, path)
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def _potential(position: Array, data: tuple, layout: Layout) -> tuple[Array, tuple]:
     frame, priors = data
     values, density, kept = evaluate(position, frame, layout)
     density += sum(jnp.sum(priors[name].log_prob(value)) for name, value in values.items())
     return -density, kept
+
+
+def guided(frame: Frame, layout: Layout, params: dict, paths: np.ndarray) -> Frame:
+    """The frame with its guide moved from the raw counts to the middle of these draws' paths."""
+    if not (layout.latent or layout.form.noise == "observation"):
+        return frame
+    middle = np.median(paths * np.reshape(params.get("catchability", 1.0), (-1, 1)), axis=0)
+    real = np.append(True, frame.series.dt > 0)
+    return frame._replace(guide=np.where(real & (middle > 1e-3 * frame.guide), middle, frame.guide))
 
 
 def with_shocks(
@@ -156,6 +170,10 @@ def candidates(
         drawn = drawn[random.integers(len(drawn), size=count)]
         weight = random.random(drawn.shape) ** 3
         vectors[:, slot.place] = np.where(np.isnan(guess), drawn, guess + weight * (drawn - guess))
-    positions = positions_of(vectors, frame, layout)
+    positions = positions_near(vectors, frame, layout)
+    scores = [layout.free.index(form.slot[name].first) for name in layout.scored if name != "K"]
+    positions[:, scores] = (
+        10 * random.random((count, 1)) ** 2 * random.normal(size=(count, len(scores)))
+    )
     shocks = 0.3 * random.standard_normal((count, len(frame.guide) * layout.latent))
     return np.hstack([positions, shocks])

@@ -10,21 +10,46 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffpop.inference.dynamics import Params, end_losses, from_scale, grow, to_scale, varying
+from diffpop._parameters import Value
+from diffpop.growth._flows import integrate, not_negative
+from diffpop.inference.dynamics import (
+    Params,
+    end_losses,
+    from_scale,
+    grow,
+    survey_variance,
+    to_scale,
+    varying,
+)
 from diffpop.inference.form import Form
 from diffpop.inference.series import Series
-from diffpop.inference.state_space import _expand
+
+
+def rough_error(params: Params, guide: Value, series: Series, form: Form) -> Array:
+    """The variance of each survey on the fit's scale, or for whole counts on the log scale."""
+    if form.survey_error == "normal":
+        return survey_variance(params, series)
+    return 1 / guide + jnp.log1p(params.get("dispersion", 0.0) ** 2)
 
 
 def states_from(
     params: Params, shocks: Array, guide: Array, series: Series, form: Form
 ) -> tuple[Array, Array]:
     """The state at each node, and the log Jacobian. `guide` is a rough path of counts."""
-    live = series.dt > 0
-    real = jnp.append(True, live)
-    model = _expand(params, jnp.where(real, to_scale(guide, form), 0.0), series, form).linear
-    firmness = jnp.where(series.seen, 1 / model.error, 0.0)
-    pull = firmness * jnp.where(series.seen, model.observed, 0.0)
+    live, taken = series.dt > 0, end_losses(params, series, form)
+    steps = series.dt, series.loss, taken, varying(params, series, form), 1e-12 * guide[1:]
+    path = to_scale(guide, form)
+    after, slope = jax.jvp(
+        lambda x: _ahead(params, form, x, *steps), (path[:-1],), (jnp.ones(len(live), path.dtype),)
+    )
+    noise = params["process_sd"] ** 2 * series.dt
+    if form.scale == "log":
+        noise *= jnp.maximum(1 + taken / guide[1:], 0.01) ** 2
+    firmness = jnp.where(series.seen, 1 / rough_error(params, guide, series, form), 0.0)
+    if form.survey_error == "normal":
+        pull = firmness * to_scale(series.count, form)
+    else:
+        pull = firmness * (path + series.count / guide - 1)
 
     def back(later: tuple[Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
         offset, slope, noise, firmness, pull = inputs
@@ -32,19 +57,39 @@ def states_from(
         now = firmness + passed * slope * later[0], pull + passed * (later[1] - offset * later[0])
         return now, later
 
-    inputs = (*model[:3], firmness[:-1], pull[:-1])
+    inputs = after - slope * path[:-1], slope, noise, firmness[:-1], pull[:-1]
     first, later = jax.lax.scan(back, (firmness[-1], pull[-1]), inputs, reverse=True)
-    kept = 1 / (1 + model.noise * later[0])
-    spread = jnp.sqrt(jnp.append(1 / first[0], jnp.where(live, model.noise * kept, 1.0)))
+    kept = 1 / (1 + noise * later[0])
+    spread = jnp.sqrt(jnp.append(1 / first[0], jnp.where(live, noise * kept, 1.0)))
 
     def forward(x: Array, inputs: tuple) -> tuple[Array, Array]:
-        dt, loss, taken, changed, least, kept, push = inputs
-        n = grow(params, form, from_scale(x, form), dt, loss, changed) - taken
-        x = kept * to_scale(jnp.maximum(n, least) if form.scale == "log" else n, form) + push
+        kept, push, step = inputs
+        x = kept * _ahead(params, form, x, *step) + push
         return x, x
 
     start = first[1] / first[0] + spread[0] * shocks[0]
-    push = kept * model.noise * later[1] + spread[1:] * shocks[1:]
-    steps = series.dt, series.loss, end_losses(params, series, form), varying(params, series, form)
-    inputs = (*steps, 1e-12 * guide[1:], kept * live, push)
-    return jnp.append(start, jax.lax.scan(forward, start, inputs)[1]), jnp.log(spread).sum()
+    push = kept * noise * later[1] + spread[1:] * shocks[1:]
+    states = jax.lax.scan(forward, start, (kept * live, push, steps))[1]
+    return jnp.append(start, states), jnp.log(spread).sum()
+
+
+def _ahead(
+    params: Params,
+    form: Form,
+    x: Array,
+    dt: Value,
+    loss: Value,
+    taken: Value,
+    changed: Params,
+    least: Value,
+) -> Array:
+    """The state a step later. A flow with no closed form is solved roughly, which is enough."""
+    n = from_scale(x, form)
+    if form.solved_numerically:
+        law = form.build({name: changed.get(name, params[name]) for name in form.law_names})
+        share = params.get("catchability", 1.0)
+        n = not_negative(n / share - loss * (form.losses == "start"))
+        n = share * integrate(law.per_capita, n, dt, loss * (form.losses == "spread"), 1)
+    else:
+        n = grow(params, form, n, dt, loss, changed)
+    return jnp.log(jnp.maximum(n - taken, least)) if form.scale == "log" else n - taken

@@ -14,7 +14,7 @@ def checked_level(level: Any) -> float:
 
 
 def central(draws: np.ndarray, level: float) -> tuple[Any, Any]:
-    """The ends of the interval that leaves equal tails of the draws, which are on the first axis."""
+    """The ends of the interval that leaves equal tails of the draws, along their first axis."""
     level = checked_level(level)
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return low, high
