@@ -107,6 +107,16 @@ def remaining(animals: Array, gone: Array) -> Array:
     return jnp.where(left < 0, left - lax.stop_gradient(left), left)
 
 
+def without(state: State, animals: Array) -> State:
+    """`state.remove`, for animals that were drawn from those present.
+
+    When all are taken, `remove` gives the derivative for asking more, which is 0. A rate of 1 can
+    only fall, and a rate on an empty class would still take its share, so these keep their own.
+    """
+    taken = jnp.where(animals >= 0, clipped(animals, high=state.counts), jnp.nan)
+    return state.replace(jnp.inf).remove(taken).replace(state.counts - taken)
+
+
 def clipped(value: Array, low: Value = 0.0, high: Value = jnp.inf) -> Array:
     """As `jnp.clip`, but a value on a bound keeps its whole derivative."""
     return jnp.where(value < low, low, jnp.where(value > high, high, value))

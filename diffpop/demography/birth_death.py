@@ -3,7 +3,7 @@
 from jaxtyping import Array
 
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import by_region, check_needs, clipped, remaining
+from diffpop.demography._rates import by_region, check_needs, clipped, remaining, without
 from diffpop.demography.environment import PATTERN, Varying, blend
 from diffpop.simulation import Chance, State
 
@@ -57,7 +57,8 @@ class BirthDeath(Varying):
         state = state.replace(survivors + births, births=births, deaths=deaths)
         if self.poaching is None:
             return state
-        return state.remove(chance.binomial(survivors, state.broadcast("poaching", self.poaching)))
+        poaching = state.broadcast("poaching", self.poaching)
+        return without(state, chance.binomial(survivors, poaching))
 
     def _deviate_count(self, state: State) -> int:
         return 2

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import clipped, fitted
+from diffpop.demography._rates import clipped, fitted, without
 from diffpop.policy._intervention import (
     Intervention,
     above,
@@ -52,7 +52,7 @@ class Removal(Intervention):
             threshold = fitted("threshold", self.threshold, pool.shape)
             allowed = above(chance, self._abundance(seen, threshold), threshold)
         taken = self._taken(chance, Occasion(pool, seen, allowed, state.time))
-        return state.remove(self._place(taken, state))
+        return without(state, self._place(taken, state))
 
     def _by_number(self, chance: Chance, occasion: Occasion, number: Array) -> Array:
         pool, _, allowed, _ = occasion

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, is_traced, parameter, whole_number
-from diffpop.demography._rates import fitted, remaining
+from diffpop.demography._rates import fitted, remaining, without
 from diffpop.policy._intervention import (
     AXES,
     Intervention,
@@ -134,7 +134,7 @@ class Translocation(Intervention):
         if self.mortality is not None:
             caught = chance.binomial(caught, 1 - self._by_route("mortality", shape))
         arrived = jnp.zeros_like(pool).at[destinations].add(caught)
-        return state.remove(self._place(gone, state)).add(self._place(arrived, state))
+        return without(state, self._place(gone, state)).add(self._place(arrived, state))
 
     def _caught(
         self, chance: Chance, pool: Array, believed: Array, amount: Array, allowed: Array
