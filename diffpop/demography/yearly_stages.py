@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
@@ -88,9 +89,7 @@ class YearlyStages(Staged):
         if self.probabilities is not None:
             chances = self._chances("probabilities", 1)
         elif self.transitions is not None:
-            system = jnp.eye(kinds) - self._chances("transitions", 2) + 1
-            chances = clipped(jnp.linalg.solve(system, jnp.ones(kinds)))
-            chances = chances / chances.sum()
+            chances = _long_run(self._chances("transitions", 2))
         return self._by_region(state, chance, chance.choice(chances), chances)
 
     def _next(self, state: State, chance: Chance, year: Array) -> Float[Array, "region kind"]:
@@ -109,3 +108,18 @@ class YearlyStages(Staged):
         own = chance.choice(jnp.broadcast_to(chances, shape))
         joins = in_common(chance, self.region_correlation, state)[:, 0]
         return joins * common + (1 - joins) * own
+
+
+def _long_run(chain: Float[Array, "next this"]) -> Float[Array, " kind"]:
+    """A Markov chain's long-run distribution, or NaN if that depends on the start.
+
+    By squaring, since a linear solver can deadlock when several threads run an ensemble.
+    """
+
+    def squared(_: int, power: Array) -> Array:
+        power = jnp.matmul(power, power, precision="highest")
+        return power / power.sum(0)
+
+    # Staying put half the time keeps the distribution, and stops a cycle from going round for ever.
+    limit = lax.fori_loop(0, 40, squared, (chain + jnp.eye(len(chain))) / 2)
+    return limit[:, 0] * jnp.where(jnp.ptp(limit, axis=1).max() < 1e-4, 1.0, jnp.nan)
