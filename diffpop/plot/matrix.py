@@ -51,7 +51,11 @@ def life_cycle(A: Value, ax: Axes | None = None) -> Figure:
         place, looped = places[position], parts[0][0][position, position] > 0
         x, y = place * (1.06 + radius + looped * (1.3 * radius + 0.1 + 0.12 * abs(place[0])))
         across = "left" if x > 0.15 else "right" if x < -0.15 else "center"
-        ax.text(x, y, name, color=style.INK, size=9.5, ha=across, va="center")
+        text = ax.text(x, y, name, color=style.INK, size=9.5, ha=across, va="center")
+        if len(whole) > 20:
+            # Like spokes, or neighbours at the top and bottom would overlap.
+            turn = math.degrees(math.atan2(y, x)) + (180 if x < 0 else 0)
+            text.set(rotation=turn, rotation_mode="anchor", ha="right" if x < 0 else "left", size=8)
     ax.set(xlim=(-1.85, 1.85), ylim=(-1.45, 1.45), aspect="equal")
     ax.set_axis_off()
     style.legend(ax, loc="lower right")
