@@ -16,6 +16,7 @@ from matplotlib.ticker import PercentFormatter
 from diffpop._errors import InputError
 from diffpop.plot._style import (
     BAND_ALPHA,
+    COLORS,
     FAINT,
     MUTED,
     axes,
@@ -25,7 +26,7 @@ from diffpop.plot._style import (
     series,
     whole_years,
 )
-from diffpop.risk import Comparison, Estimate, Summary
+from diffpop.risk import Comparison, Estimate, Summary, Yield
 from diffpop.risk.summary import summary_of
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "risk_differences",
     "terminal_risk",
     "trajectories",
+    "yield_variability",
 ]
 
 _MOST_REGIONS = 14
@@ -137,34 +139,34 @@ def extinction_times(
 
 def minimum_abundance(results: Any, ax: Axes | None = None) -> Figure:
     """The expected minimum abundance of each result."""
-    summaries = _summaries(results)
-    figure, ax = axes(ax, (7.2, 1.1 + 0.35 * len(summaries)))
-    for index, summary in enumerate(summaries.values()):
-        least = summary.minimum_abundance
-        ax.barh(index, least.value, height=0.6, color=series(index)["color"], alpha=0.75)
-        ax.plot([least.low, least.high], [index, index], color="black", marker="|")
-    ax.set_yticks(range(len(summaries)), [literal(name) for name in summaries])
-    ax.set_ylim(len(summaries) - 0.5, -0.5)
-    ax.grid(axis="y", visible=False)
-    ax.grid(axis="x", color=FAINT)
-    label(ax, x="Expected minimum abundance")
-    return figure
+    bars = [
+        (name, index, least.value, least.low, least.high)
+        for index, (name, summary) in enumerate(_summaries(results).items())
+        for least in [summary.minimum_abundance]
+    ]
+    return _bars(bars, "Expected minimum abundance", ax)
 
 
 def removals(results: Any, time: Any = None, ax: Axes | None = None) -> Figure:
     """The mean number that each process takes in each step."""
-    summaries = _summaries(results)
-    if not any(summary.removals for summary in summaries.values()):
-        raise InputError("No process in these results removes animals.")
+    yields = _yields(results)
     figure, ax = axes(ax)
-    for index, (name, summary) in enumerate(summaries.items()):
-        for turn, (process, taken) in enumerate(summary.removals.items()):
-            named = name if name and len(summary.removals) == 1 else f"{name}: {process}"
-            x = _time(ax, time, summary)
-            # The last step's value is drawn on to its end.
-            held = taken.by_step[np.minimum(np.arange(len(x)), summary.steps - 1)]
-            _curve(ax, x, held, named.removeprefix(": "), index + 7 * turn, "post")
+    for name, index, taken in yields:
+        steps = len(taken.by_step.value)
+        # The last step's value is drawn on to its end.
+        held = taken.by_step[np.minimum(np.arange(steps + 1), steps - 1)]
+        _curve(ax, _time(ax, time, steps), held, name, index, "post")
     return _finish(figure, ax, "Mean animals taken in a step")
+
+
+def yield_variability(results: Any, ax: Axes | None = None) -> Figure:
+    """The mean total that each process takes. Its line is one standard deviation between runs."""
+    bars = [
+        (name, index, mean, max(mean - sd, 0), mean + sd)
+        for name, index, taken in _yields(results)
+        for mean, sd in [(taken.total.value, taken.total_sd.value)]
+    ]
+    return _bars(bars, "Animals taken in all: mean ± standard deviation between runs", ax)
 
 
 def risk_differences(comparison: Comparison, time: Any = None, ax: Axes | None = None) -> Figure:
@@ -196,6 +198,33 @@ def _summaries(results: Any, threshold: float | None = None) -> dict[str, Summar
         if threshold not in (None, summary.threshold):
             raise InputError(f"This summary was made with threshold={summary.threshold:g}.")
     return summaries
+
+
+def _yields(results: Any) -> list[tuple[str, int, Yield]]:
+    """The label, the index of the style, and the yield, of each process that takes animals."""
+    yields = []
+    for index, (name, summary) in enumerate(_summaries(results).items()):
+        for turn, (process, taken) in enumerate(summary.removals.items()):
+            named = name if name and len(summary.removals) == 1 else f"{name}: {process}"
+            # A result keeps its colour, and its processes differ in their dashes.
+            yields.append((named.removeprefix(": "), index + len(COLORS) * turn, taken))
+    if not yields:
+        raise InputError("No process in these results removes animals.")
+    return yields
+
+
+def _bars(bars: list[tuple[str, int, Any, Any, Any]], x: str, ax: Axes | None) -> Figure:
+    """A row for each label, index of a style, value, and the two ends of its line."""
+    figure, ax = axes(ax, (7.2, 1.1 + 0.35 * len(bars)))
+    for row, (_, index, value, low, high) in enumerate(bars):
+        ax.barh(row, value, height=0.6, color=series(index)["color"], alpha=0.75)
+        ax.plot([low, high], [row, row], color="black", marker="|")
+    ax.set_yticks(range(len(bars)), [literal(name) for name, *_ in bars])
+    ax.set_ylim(len(bars) - 0.5, -0.5)
+    ax.grid(axis="y", visible=False)
+    ax.grid(axis="x", color=FAINT)
+    label(ax, x=x)
+    return figure
 
 
 def _event(summaries: dict[str, Summary]) -> str:

@@ -255,6 +255,7 @@ class SimulationReport:
             figures["pseudo"] = risk.pseudo_extinction(results, time)
         if any(one.removals for one in summaries.values()):
             figures["removals"] = risk.removals(results, time)
+            figures["yield"] = risk.yield_variability(results)
         return figures
 
     def _models(self) -> dict[str, list[list[str]]]:

@@ -16,7 +16,7 @@ from diffpop.risk.abundance import LEVELS, Yield
 from diffpop.risk.curves import ExtinctionTimes, times_from
 from diffpop.risk.estimate import Estimate, proportion
 from diffpop.risk.pseudo import PseudoExtinction, check_criterion
-from diffpop.simulation import Model, Runs, simulate_blocks
+from diffpop.simulation import Draws, Model, Runs, simulate_blocks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ def summarise(
     Args:
         threshold: The abundance at or below which the population counts as extinct.
         thresholds: Those of the quasi-extinction and terminal risks, in increasing order. By
-            default they run from 0 to the initial total.
+            default they run from 0 to the initial total, or to the largest of its `Draws`.
         levels: The quantiles for the bands.
         pseudo_extinction: A criterion on adults, if its risk is wanted.
     """
@@ -128,9 +128,12 @@ class Tally:
             raise InputError("threshold must be one number. Give several as thresholds.")
         if criterion is not None:
             check_criterion(criterion)
-        self._initial = checked("initial", initial, NON_NEGATIVE)
+        self._initial = initial
+        starts = initial.values if isinstance(initial, Draws) else [initial]
+        starts = [checked("initial", start, NON_NEGATIVE) for start in starts]
+        self._regional = starts[0].ndim == 3 and len(starts[0]) > 1
         self._threshold = float(checked("threshold", threshold, NON_NEGATIVE))
-        self._thresholds = _thresholds(thresholds, float(self._initial.sum()))
+        self._thresholds = _thresholds(thresholds, max(float(start.sum()) for start in starts))
         self._levels = checked("levels", levels, PROBABILITY).reshape(-1)
         self._criterion = criterion
         self._replicates = self._steps = 0
@@ -146,7 +149,7 @@ class Tally:
         if is_traced((model, key)):
             raise InputError(_NOT_TRACED)
         observe: dict[str, Any] = {}
-        rule, regional = self._criterion, self._initial.ndim == 3 and len(self._initial) > 1
+        rule, regional = self._criterion, self._regional
         if regional:
             observe["regions"] = lambda state: state.counts.sum((1, 2))
         if rule is not None:
