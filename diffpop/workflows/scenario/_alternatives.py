@@ -7,15 +7,21 @@ import numpy as np
 
 from diffpop._parameters import NON_NEGATIVE, checked
 from diffpop.simulation import Model
-from diffpop.workflows.scenario._mistakes import Key, ScenarioError, blamed, shown, unknown
-from diffpop.workflows.scenario._processes import build
+from diffpop.workflows.scenario._mistakes import (
+    Key,
+    ScenarioError,
+    blamed,
+    check_spelling,
+    shown,
+    unknown,
+)
+from diffpop.workflows.scenario._processes import PLACES, build
 from diffpop.workflows.scenario._schema import MOST_REGIONS, Document
 from diffpop.workflows.scenario._values import array
 
 _MOST_CELLS = 100_000
 # Each region has a histogram for each time.
 _MOST_REGION_STEPS = 200_000
-_PLACES = ("before", "after")
 
 
 class Entry(NamedTuple):
@@ -76,6 +82,7 @@ def _named(key: Key, tables: list[dict[str, Any]]) -> list[tuple[str, Key, dict[
     found: dict[str, tuple[str, Key, dict[str, Any]]] = {}
     for index, table in enumerate(tables):
         name, at = table.get("name"), (*key, index)
+        check_spelling(at, table, "name")
         if not (isinstance(name, str) and re.fullmatch(r"[^\W_][^/\n]{0,79}", name)):
             fault = (
                 "a process needs a name, up to 80 characters, that starts with a letter or digit"
@@ -92,19 +99,21 @@ def _changed(
     entries: dict[str, Entry], name: str, key: Key, table: dict[str, Any], steps: int
 ) -> dict[str, Entry]:
     """Without a type, a table changes some values. With one, it is a whole new process."""
-    places = {side: table.pop(side) for side in _PLACES if side in table}
+    places = {side: table.pop(side) for side in PLACES if side in table}
     if "type" not in table:
         if name not in entries:
+            check_spelling(key, table, "type")
             fault = unknown((*key, "name"), name, entries, "process").fault
             raise ScenarioError((*key, "name"), f"{fault} To add a process, give its type.")
         old = entries[name].table
         if isinstance(table.get("law"), dict) and "type" not in table["law"] and "law" in old:
             table["law"] = {**old["law"], **table["law"]}
         table = {**old, **table}
-    elif entries and name not in entries and not places:
+    entry = Entry(key, table, build(key, table, steps))
+    if entries and name not in entries and not places:
         last = next(reversed(entries))
         raise ScenarioError(key, f'say when in the step it happens, as in after = "{last}".')
-    entries = {**entries, name: Entry(key, table, build(key, table, steps))}
+    entries = {**entries, name: entry}
     if len(places) > 1:
         raise ScenarioError(key, "give before or after, and not both.")
     order = list(entries)

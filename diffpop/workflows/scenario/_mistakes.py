@@ -62,11 +62,22 @@ def unknown(key: Key, given: Any, choices: Iterable[str], kind: str = "key") -> 
     return ScenarioError(key, f"{shown(given)} is not a known {kind}.{hint}{listed}")
 
 
-def check_keys(key: Key, table: Mapping[str, Any], choices: Iterable[str]) -> None:
+def check_keys(
+    key: Key, table: Mapping[str, Any], choices: Iterable[str], spent: Iterable[str] = ()
+) -> None:
+    """Refuse other keys. Those in `spent` were taken out earlier, but may be what was meant."""
     choices = list(choices)
     for name in table:
         if name not in choices:
-            raise unknown((*key, name), name, choices)
+            raise unknown((*key, name), name, [*choices, *(one for one in spent if one != name)])
+
+
+def check_spelling(key: Key, table: Mapping[str, Any], needed: str) -> None:
+    """If a needed key is absent and another is nearly it, blame the spelling."""
+    for name in () if needed in table else table:
+        if difflib.get_close_matches(name[:80].lower(), [needed], cutoff=0.7):
+            fault = f"{shown(name)} is not a known key. Did you mean {needed!r}?"
+            raise ScenarioError((*key, name), fault)
 
 
 def shown(value: Any) -> str:

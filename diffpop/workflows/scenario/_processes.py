@@ -14,11 +14,21 @@ from diffpop import demography, growth, policy
 from diffpop._errors import InputError
 from diffpop.exact import RemovalTable
 from diffpop.simulation import Process
-from diffpop.workflows.scenario._mistakes import Key, ScenarioError, blamed, check_keys, unknown
+from diffpop.workflows.scenario._mistakes import (
+    Key,
+    ScenarioError,
+    blamed,
+    check_keys,
+    check_spelling,
+    unknown,
+)
 from diffpop.workflows.scenario._values import array, parameter_value, written
 
 # TOML has no null, so this word leaves a setting out.
 NONE = "none"
+# The keys that put an alternative's process in its place, and those that name a file.
+PLACES = ("before", "after")
+FILE_KEYS = {"AgeStructured": ("life_table",), "Stages": ("matrix", "reproduction")}
 
 
 class Network(eqx.Module):
@@ -49,13 +59,15 @@ LAWS = _classes(growth.Law, growth)
 def build(key: Key, table: Any, steps: int, kinds: Mapping[str, type] = PROCESSES) -> Any:
     """The process, or the law, that a table describes."""
     if not isinstance(table, dict) or "type" not in table:
+        check_spelling(key, table if isinstance(table, dict) else {}, "type")
         raise ScenarioError(key, f"this needs a type, one of {', '.join(kinds)}.")
     if not isinstance(table["type"], str) or table["type"] not in kinds:
         raise unknown((*key, "type"), table["type"], kinds, "type")
     kind = kinds[table["type"]]
     fields = {field.name: field for field in dataclasses.fields(kind)}
     defaults = _defaults(kind)
-    check_keys(key, table, ("type", *defaults))
+    places = PLACES if key[0] == "alternative" and kinds is PROCESSES else ()
+    check_keys(key, table, ("type", *defaults), (*FILE_KEYS.get(table["type"], ()), *places))
     values = {}
     for name, default in defaults.items():
         at, given = (*key, name), table.get(name, NONE)

@@ -15,8 +15,8 @@ from diffpop.workflows.scenario.scenario import Scenario
 
 MOST_BYTES = 5_000_000
 
-# Gives the table of a kind, "life_table" or "matrix", that a key names.
-_Open: TypeAlias = Callable[[Key, str, Any], Any]
+# Gives the table that a key names: a life table, or a matrix and perhaps its reproduction.
+_Open: TypeAlias = Callable[[Key, Any, Any], Any]
 
 
 def read_scenario(path: str | Path) -> Scenario:
@@ -40,17 +40,20 @@ def parse_scenario(text: str | bytes, source: str = "") -> Scenario:
 def _scenario(content: str | bytes, source: str, folder: Path | None) -> Scenario:
     document, notes, tables = _document(content, source or "The scenario"), [], {}
 
-    def open_table(key: Key, kind: str, name: Any) -> Any:
-        path = _beside(key, folder, name)
-        if (kind, path) not in tables:
-            from diffpop.data import read_life_table, read_matrix
+    def open_table(key: Key, name: Any, reproduction: Any) -> Any:
+        from diffpop.data import read_life_table, read_matrix
 
+        path = _beside(key, folder, name)
+        if key[-1] == "matrix":
+            if reproduction is not None:
+                reproduction = _beside((*key[:-1], "reproduction"), folder, reproduction)
             with blamed(key):
-                table = tables[kind, path] = (read_matrix if kind == "matrix" else read_life_table)(
-                    path
-                )
-            notes.extend(f"{name}: {note}" for note in getattr(table, "notes", ()))
-        return tables[kind, path]
+                return read_matrix(path, reproduction=reproduction)
+        if path not in tables:
+            with blamed(key):
+                tables[path] = read_life_table(path)
+            notes.extend(f"{name}: {note}" for note in tables[path].notes)
+        return tables[path]
 
     with placed(source, document):
         whole = _filled((), plain_copy(document), open_table)
@@ -115,13 +118,14 @@ def _filled(key: Key, node: Any, open_table: _Open) -> Any:
         return node
     node = {name: _filled((*key, name), value, open_table) for name, value in node.items()}
     if "initial" in key and set(node) == {"life_table"}:
-        table = open_table((*key, "life_table"), "life_table", node["life_table"])
+        table = open_table((*key, "life_table"), node["life_table"], None)
         if table.initial is None:
             raise ScenarioError((*key, "life_table"), "the table has no column of initial numbers.")
         return table.initial.tolist()
     for kind in ("life_table", "matrix") if key[-2:-1] == ("process",) else ():
         if kind in node:
-            table = open_table((*key, kind), kind, node.pop(kind))
+            reproduction = node.pop("reproduction", None) if kind == "matrix" else None
+            table = open_table((*key, kind), node.pop(kind), reproduction)
             node |= _rates((*key, kind), table, node)
     return node
 
@@ -133,7 +137,8 @@ def _rates(key: Key, table: Any, process: dict[str, Any]) -> dict[str, Any]:
     if process.get("type", kind) != kind:
         raise ScenarioError(key, f"only a process of type {kind} can have this key.")
     if is_matrix and table.U is None:
-        raise ScenarioError(key, "the file must give survival and reproduction apart.")
+        fault = 'give survival and reproduction apart: in this file, or with reproduction = "FILE".'
+        raise ScenarioError(key, fault)
     found = {name: value for name in names.split() if (value := getattr(table, name)) is not None}
     for name in found.keys() & process.keys():
         raise ScenarioError((*key[:-1], name), f"the {key[-1]} gives this too. Keep one of them.")
