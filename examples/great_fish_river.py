@@ -1,8 +1,12 @@
 """The matrix analysis of the Great Fish River black rhinoceros, by Law, Fike and Lent.
 
-Rebuilds their first matrix from its vital rates, and prints their Tables 6, 7, 8 and 10 and the
-figures in their text. A step is half a year.
+Rebuilds their first matrix from its vital rates. Prints their Tables 6, 7, 8 and 10 and the figures
+in their text, and saves each as CSV. A step is half a year.
 """
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,10 +17,6 @@ import diffpop as dp
 # The paper does not print the substages of December 1998. These are the whole numbers whose
 # projections best fit its Table 8.
 HERD = [1, 0, 4, 0, 0, 1, 4, 6, 8, 2, 1, 0, 2, 1, 1, 3, 4, 4]
-
-
-def show(title: str, table: pd.DataFrame, decimals: int = 4) -> None:
-    print(f"\n{title}\n{table.round(decimals).to_string()}")
 
 
 def by_entry(A: dp.StageMatrix, columns: dict[str, object]) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def summary(A: dp.StageMatrix, groups: dict[str, list[str]]) -> dict[str, float]
     return {name: float(result) for name, result in results.items()}
 
 
-def main() -> None:
+def tables() -> Iterator[tuple[str, pd.DataFrame]]:
     models = {name: dp.datasets.load(f"great_fish_{name.lower()}") for name in ("MM1", "MM2")}
     mm1 = models["MM1"]
     groups: dict[str, list[str]] = {}
@@ -61,23 +61,22 @@ def main() -> None:
     rates = dp.datasets.load("great_fish_vital_rates").set_index("rate")
     pairs = {name: row.to_numpy() for name, row in rates.iterrows()}
     rebuilt = dp.matrix.birth_flow(**pairs, calf_steps=2, subadult_steps=4, stages=mm1.stages)
-    show("Table 6: the matrices", by_entry(mm1, {"From Table 5": rebuilt, **models}))
+    yield "Table 6: the matrices", by_entry(mm1, {"From Table 5": rebuilt, **models})
 
     stable = {
         name: np.asarray(dp.matrix.sum_stages(dp.matrix.stable_structure(A), groups, A))
         for name, A in models.items()
     }
-    show("Table 7: stable structure", pd.DataFrame(stable, index=list(groups)))
-    show("In the text", pd.DataFrame({name: summary(A, groups) for name, A in models.items()}))
+    yield "Table 7: stable structure", pd.DataFrame(stable, index=list(groups))
+    yield "In the text", pd.DataFrame({name: summary(A, groups) for name, A in models.items()})
 
     counts = dp.datasets.load("great_fish_stage_counts").set_index("year").loc[1999:]
-    decembers = np.asarray(dp.matrix.sum_stages(dp.matrix.project(mm1, HERD, 20), groups, mm1))[
-        2::2
-    ]
+    decembers = np.asarray(dp.matrix.sum_stages(dp.matrix.project(mm1, HERD, 20), groups, mm1))
+    decembers = decembers[2::2]
     projected = pd.DataFrame(decembers, counts.index, list(groups)).round(1)
     distances = jax.vmap(dp.matrix.keyfitz_distance)(decembers, counts.to_numpy())
     projected["Keyfitz distance from the count"] = np.asarray(distances)
-    show("Table 8: projections of MM1 from December 1998", projected)
+    yield "Table 8: projections of MM1 from December 1998", projected
 
     perturbations = {
         "Sensitivity": dp.matrix.sensitivity(mm1),
@@ -85,9 +84,18 @@ def main() -> None:
         "Elasticity": dp.matrix.elasticity(mm1),
         "Elasticity, 1999": dp.matrix.transient_elasticity(mm1, HERD, steps=2),
     }
-    show("Table 10, with one year in place of its mean of ten", by_entry(mm1, perturbations))
+    yield "Table 10: with one year in place of its mean of ten", by_entry(mm1, perturbations)
+
+
+def main(out: Path, quick: bool = False) -> dict[str, pd.DataFrame]:
+    with jax.enable_x64(True):
+        results = dict(tables())
+    out.mkdir(parents=True, exist_ok=True)
+    for title, table in results.items():
+        print(f"\n{title}\n{table.round(4).to_string()}")
+        table.to_csv(out / f"great_fish_{title.split(':')[0].lower().replace(' ', '_')}.csv")
+    return results
 
 
 if __name__ == "__main__":
-    with jax.enable_x64(True):
-        main()
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "."))

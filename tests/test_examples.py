@@ -1,0 +1,39 @@
+"""Every example runs and writes only where it is told to. Those of the papers give their values."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
+
+
+def ndumu(risks):
+    assert [risks["Quota of 2"], risks["Quota of 3"]] == pytest.approx([0.473, 0.982], abs=0.03)
+
+
+def generic_rhino(results):
+    *equilibria, safe, poached = results.values()
+    assert equilibria == pytest.approx([82.66, 165.31, 247.97], abs=0.02)
+    assert [safe, poached] == pytest.approx([0.045, 0.985], abs=0.015)
+
+
+def great_fish_river(tables):
+    growth = tables["In the text"].loc["Growth rate per step"]
+    np.testing.assert_allclose(growth, [1.052542, 1.051008], atol=1e-6)
+
+
+CHECKS = {check.__name__: check for check in (ndumu, generic_rhino, great_fish_river)}
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_example(example, tmp_path, monkeypatch, capsys):
+    out = tmp_path / "out"
+    out.mkdir()
+    monkeypatch.chdir(tmp_path)
+    results = runpy.run_path(str(example))["main"](out, quick=True)
+    assert list(tmp_path.iterdir()) == [out]
+    assert any(out.iterdir()) or capsys.readouterr().out
+    if example.stem in CHECKS:
+        CHECKS[example.stem](results)
