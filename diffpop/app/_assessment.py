@@ -9,7 +9,7 @@ from shiny import Inputs, Session, reactive, render, req, ui
 from diffpop import datasets
 from diffpop._errors import InputError
 from diffpop.app._columns import CHOICES, Upload, read
-from diffpop.app._question import MAIN, MORE, READING, Question, blamed, reworded
+from diffpop.app._question import MAIN, MORE, NOISES, READING, Question, blamed, reworded
 from diffpop.app._session import Form, html, latest, uploaded, zipped
 from diffpop.data import Surveys
 from diffpop.workflows.assessment import assess
@@ -111,6 +111,7 @@ def serve(inputs: Inputs, session: Session) -> None:
             labels=READING,
             main=MAIN,
             more=MORE,
+            noises=NOISES,
         )
         await form.show(question=page)
 

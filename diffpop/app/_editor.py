@@ -5,7 +5,7 @@ import dataclasses
 from typing import Any
 
 from diffpop.app._draft import Draft
-from diffpop.app._fields import TABS, Key, Part, home_of
+from diffpop.app._fields import RUN, TABS, Key, Part, home_of
 from diffpop.app._form import Layout, order_of_events, tab_of
 from diffpop.app._results import MEASURES, VIEWS, Request
 from diffpop.app._session import Edit, Outcome, html
@@ -30,10 +30,9 @@ class Editor:
     measure: str = "extinction"
     notice: str = ""
 
-    def open(self, draft: Draft | None) -> None:
+    def open(self, draft: Draft) -> None:
         self.draft, self.previous, self.variant, self.notice = draft, self.draft, 0, ""
-        if draft and self.previous is None:
-            self.tab = "population"
+        self.tab, self.view = "population", "risk"
 
     def apply(self, edit: Edit) -> None:
         """Act on an edit. One that does not fit the draft raises `LookupError`."""
@@ -51,8 +50,8 @@ class Editor:
         elif action == "add":
             self.variant = draft.add_alternative(variant)
         elif action == "remove" and variant:
-            self.open(copy.deepcopy(draft))
-            del (self.draft or draft).variants[variant]
+            self.previous, self.variant = copy.deepcopy(draft), 0
+            del draft.variants[variant]
         elif action == "undo" and self.previous:
             self.open(self.previous)
         elif action == "harvest":
@@ -101,6 +100,7 @@ class Editor:
                 "standing.html",
                 state="stopped" if mistakes else "current" if done else "working",
                 mistake=first,
+                savable=first is None or (first.key, first.cell) == (Key(RUN, "replicates"), None),
                 where=_where(draft, first) if first else None,
                 views=VIEWS,
                 measures=self._measures(document),

@@ -138,7 +138,7 @@ def typed_number(text: str, field: Field, share: bool = False) -> float:
     number = found.get(".", found.get(",", 0.0)) / (100 if share else 1)
     if not field.domain.contains(number):
         raise InputError(f"{text} must be {str(field.domain).removeprefix('finite and ')}.")
-    if field.kind == "number":
+    if field.kind not in ("whole", "class"):
         return number
     if not number.is_integer():
         raise InputError(f"{text} must be a whole number.")

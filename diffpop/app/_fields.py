@@ -13,7 +13,7 @@ TABS = {
     "chance": "Chance",
     "movement": "Movement",
     "management": "Management",
-    "run": "Risk and run",
+    "run": "Run",
 }
 MOST_REGIONS, MOST_CLASSES = 20, 100
 
@@ -132,7 +132,7 @@ def _adults(label: str, needs: str = "") -> Field:
 
 _PATTERN = {
     "autocorrelation": _noise(
-        "Runs of good and bad steps", "The correlation between one step and the next.", "0.5"
+        "Runs of good and bad years", "The correlation between one step and the next.", "0.5"
     ),
     "region_correlation": dataclasses.replace(
         _noise("Regions differ", "Their correlation. When off, all share one environment.", "0"),
@@ -182,7 +182,7 @@ _FIELDS: dict[str, dict[str, Field]] = {
             kind="switch",
         ),
         "environmental": Field(
-            "Good and bad steps",
+            "Good and bad years",
             "Environmental noise. It acts only through the settings below.",
             kind="switch",
         ),
@@ -356,6 +356,10 @@ OFFERED = {
     Part("stocking", "Stocking"): "rsc",
     Part("migration", "Migration"): "",
 }
+_OFFERED_SUMMARIES = {
+    Part("harvest", "Quota"): "Take a set number from each class.",
+    Part("random harvest", "Quota"): "Take a number at random from chosen classes, as poachers do.",
+}
 
 
 def fields_of(part: Part) -> dict[str, Field]:
@@ -373,4 +377,5 @@ def declared(part: Part, name: str, field: Field) -> Field:
 def home_of(part: Part) -> tuple[str, str, str]:
     """The tab, the heading and the summary of a part."""
     tab, heading, summary = HOMES.get(part.type, ("management", "", ""))
+    summary = _OFFERED_SUMMARIES.get(part, summary)
     return tab, heading or part.name[:1].upper() + part.name[1:], summary

@@ -1,5 +1,6 @@
 """Lay out one tab of a draft as the groups, boxes and tables that `form.html` draws."""
 
+import contextlib
 import dataclasses
 import itertools
 import json
@@ -29,7 +30,10 @@ _SEXES = ("Females", "Males")
 
 
 class Box(NamedTuple):
-    """One place to type. `label` tells it from its field's others, and `title` from all."""
+    """One place to type. `label` tells it from its field's others, and `title` from all.
+
+    `value` is where its slider stands.
+    """
 
     key: Key
     cell: str
@@ -37,6 +41,7 @@ class Box(NamedTuple):
     label: str
     title: str
     state: str
+    value: float = 0.0
 
 
 class Sheet(NamedTuple):
@@ -186,15 +191,13 @@ class Layout:
             label = f"Region {cell[0] + 1}"
         state = _state([m for m in self._at.get(key, ()) if m.cell in (cell, None)])
         title = ", ".join(filter(None, (field.label, label)))
-        return Box(key, ",".join(map(str, cell)), entry.cells[cell], label, title, state)
+        box = Box(key, ",".join(map(str, cell)), entry.cells[cell], label, title, state)
+        with contextlib.suppress(InputError):
+            box = box._replace(value=typed_number(box.text, field)) if field.slider else box
+        return box
 
     def _slider(self, item: Item) -> dict[str, float]:
-        field, values = item.field, [0.0]
-        for box in item.boxes.values():
-            try:
-                values.append(typed_number(box.text, field))
-            except InputError:
-                continue
+        field, values = item.field, [0.0, *(box.value for box in item.boxes.values())]
         top = field.slider * (max(self.draft.animals(), 10) if field.animals else 1)
         step = 1 if field.animals else 0.01
         low = max(field.domain.low, -1) + step * field.domain.open

@@ -159,11 +159,11 @@ def _offer(draft: Draft) -> None:
 
 def _keep_differences(variant: Variant, baseline: Variant) -> None:
     """Drop what an alternative shares with the baseline, so that it follows the baseline there."""
-    order, last = variant.order or [], None
-    for part in baseline.order or ():
+    order, following = variant.order or [], None
+    for part in reversed(baseline.order or ()):
         if all(other.name != part.name for other in order):
             variant.entries[Key(part)] = Entry(on=False)
-            order.insert(order.index(last) + 1 if last else 0, part)
-        last = part if part in order else last
+            order.insert(order.index(following) if following else len(order), part)
+        following = part if part in order else following
     variant.entries = {k: v for k, v in variant.entries.items() if v != baseline.entries.get(k)}
     variant.order = None if order == baseline.order else order

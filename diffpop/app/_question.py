@@ -52,6 +52,7 @@ MORE = {
     "seed": Field("Seed", kind="whole", start="0", domain=Domain(0, 2**32 - 1)),
 }
 _FIELDS = MAIN | MORE
+NOISES = {"observation": "In the counts", "process": "In the population", "both": "In both"}
 READING = {
     "sheet": "Sheet",
     "population": "Population",
@@ -71,6 +72,7 @@ class Question:
     texts: dict[str, str] = dataclasses.field(
         default_factory=lambda: {name: field.start for name, field in _FIELDS.items()}
     )
+    noise: str = ""
     confirmed: bool = False
     notice: str = ""
 
@@ -94,12 +96,15 @@ class Question:
                 self.roles = {}
                 self.options.pop("population", None)
             self.options[name] = value.strip()
+        elif action == "noise":
+            self.noise = value
         elif name in self.texts:
             self.texts[name] = value
 
     def values(self) -> tuple[dict[str, Any], dict[str, str]]:
-        """The numbers that were given, and the mistakes, by field."""
-        values, faults = {}, {}
+        """The settings that were given, and the mistakes, by field."""
+        values: dict[str, Any] = {"noise": self.noise or None}
+        faults = {}
         for name, field in _FIELDS.items():
             try:
                 if self.texts[name].strip() or not field.optional:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from diffpop import plot, risk
 from diffpop.app._draft import Draft
-from diffpop.app._entries import AXES
 from diffpop.app._fields import START, Key, home_of
 from diffpop.app._form import cell_name
 from diffpop.app._opening import draft_of
@@ -20,6 +19,9 @@ from diffpop.report.simulation import SimulationReport
 from diffpop.simulation import Run
 from diffpop.simulation.path import prepare
 from diffpop.workflows.scenario import Scenario, ScenarioError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 VIEWS = {
     "risk": "Risk",
@@ -54,10 +56,12 @@ class Results:
         self._document: dict[str, Any] | None = None
         self._scenario: Any = None
         self._report: SimulationReport | None = None
+        self._files: dict[str, str] = {}
 
     def scenario(self, document: dict[str, Any]) -> Scenario:
         if document != self._document:
-            self._scenario, self._document, self._report = Scenario(document), document, None
+            self._scenario, self._document = Scenario(document), document
+            self._report, self._files = None, {}
         return self._scenario
 
     def report(self, document: dict[str, Any]) -> SimulationReport:
@@ -66,11 +70,16 @@ class Results:
         self._report = self._report or scenario.run()
         return self._report
 
+    def files(self, document: dict[str, Any]) -> dict[str, str]:
+        report = self.report(document)
+        self._files = self._files or report.files()
+        return self._files
+
     def view(self, request: Request) -> str:
         if request.view == "causes":
             scenario = self.scenario(request.document)
             _check_work(scenario)
-            return html("causes.html", **_causes(scenario, request))
+            return _ranking(scenario, request)
         report = self.report(request.document)
         figures = _figures(report, request.view)
         return html(
@@ -141,10 +150,11 @@ def _side_by_side(report: SimulationReport) -> Figure:
     return figure
 
 
-def _causes(scenario: Scenario, request: Request) -> dict[str, Any]:
+def causes(scenario: Scenario, request: Request) -> "DataFrame":
+    """The table of `risk.sensitivities` for one alternative, with its rows named as in the form."""
     name, settings = scenario.names[request.variant], scenario.settings
     run, criterion = settings.run, scenario.pseudo_extinction
-    # An array, so that a new threshold is a new input of the same program.
+    # An array, so that a new threshold is a new input to the same program.
     threshold = np.full(1, settings.risk.threshold)
 
     def statistic(one: Run) -> Any:
@@ -165,21 +175,11 @@ def _causes(scenario: Scenario, request: Request) -> dict[str, Any]:
         environmental=run.environmental,
     )
     draft = draft_of(scenario)
-    table.index = [_in_words(draft, request.variant, row) for row in table.index]
-    moves = bool(np.nan_to_num(table["elasticity"].to_numpy()).any())
-    mean, se = table.attrs.pop("mean"), table.attrs.pop("mean_se")
-    return {
-        "name": name,
-        "measure": MEASURES[request.measure],
-        "is_risk": request.measure != "minimum",
-        "mean": mean,
-        "se": se,
-        "smoothed": not whole,
-        "drawing": plot.sensitivities(table, most=_MOST_BARS) if moves else None,
-    }
+    table.index = [in_words(draft, request.variant, row) for row in table.index]
+    return table
 
 
-def _in_words(draft: Draft, variant: int, row: str) -> str:
+def in_words(draft: Draft, variant: int, row: str) -> str:
     """A row such as `life.survival[0, 2]`, as the form has it: `Survival, females, class 3`."""
     path, _, index = re.sub(r"\[([\d, ]+)\]$", r"\n\1", row).partition("\n")
     at = [int(number) for number in index.split(",")] if index else []
@@ -190,20 +190,31 @@ def _in_words(draft: Draft, variant: int, row: str) -> str:
     }
     if path not in keys or (entry := draft.entry(variant, keys[path])).kept is not None:
         return row
-    part, field = keys[path].part, draft.field(keys[path])
-    owner = "" if part == START or home_of(part)[0] == "rates" else f"{home_of(part)[1]}: "
-    every = Key(part, "every")
-    event = ""
-    if (
-        path.endswith(".number")
-        and "every" in draft.fields[part]
-        and int(draft.entry(variant, every).text) > 1
-    ):
+    (part, name), field, event = keys[path], draft.field(keys[path]), ""
+    scheduled = name == "number" and "every" in draft.fields[part]
+    if scheduled and draft.entry(variant, Key(part, "every")).text != "1":
         event, at = f"step {at[0] + 1} of the cycle", at[1:]
     if field.kind == "links":
         where = "{} to {}".format(*(draft.regions()[region] for region in at))
     elif field.flat and len(at) == 1:
         where = draft.regions()[at[0]]
     else:
-        where = cell_name(draft, AXES if part == START else entry.axes, [0, 0, 0, *at][-3:])
+        where = cell_name(draft, entry.axes, [0, 0, 0, *at][-3:])
+    owner = "" if part == START or home_of(part)[0] == "rates" else f"{home_of(part)[1]}: "
     return owner + ", ".join(filter(None, (field.label, where, event)))
+
+
+def _ranking(scenario: Scenario, request: Request) -> str:
+    table = causes(scenario, request)
+    found, table.attrs = table.attrs, {}  # The page gives the mean, so the figure need not.
+    moves = np.nan_to_num(table["elasticity"].to_numpy()).any()
+    return html(
+        "causes.html",
+        name=scenario.names[request.variant],
+        measure=MEASURES[request.measure],
+        is_risk=request.measure != "minimum",
+        mean=found["mean"],
+        se=found["mean_se"],
+        smoothed=found["estimator"] == "relaxed",
+        drawing=plot.sensitivities(table, most=_MOST_BARS) if moves else None,
+    )

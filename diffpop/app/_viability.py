@@ -13,8 +13,8 @@ from diffpop.app._editor import Editor
 from diffpop.app._opening import blank_draft, draft_of
 from diffpop.app._results import Request, Results
 from diffpop.app._session import Form, html, latest, made, problem, uploaded, zipped
-from diffpop.app._writing import document_of, scenario_text
-from diffpop.workflows.scenario import bundled_names, parse_scenario, read_scenario
+from diffpop.app._writing import document_of
+from diffpop.workflows.scenario import Scenario, bundled_names, parse_scenario, read_scenario
 
 
 def layout() -> ui.Tag:
@@ -88,15 +88,16 @@ def serve(inputs: Inputs, session: Session) -> None:
 
     @render.download_button(filename="scenario.toml")
     async def scenario() -> AsyncIterator[str]:
-        yield await asyncio.to_thread(scenario_text, document(), req(editor.draft).others)
+        whole = document() | req(editor.draft).others
+        yield (await asyncio.to_thread(Scenario, whole)).to_text()
 
     @render.download_button(filename="simulation.zip")
     async def archive() -> AsyncIterator[bytes]:
-        yield await made(lambda tables: zipped(results.report(tables).files()), document())
+        yield zipped(await made(results.files, document()))
 
     @render.download_button(filename="report.html")
     async def report() -> AsyncIterator[str]:
-        yield await made(lambda tables: results.report(tables).page(), document())
+        yield (await made(results.files, document()))["report.html"]
 
 
 def _example(name: str) -> Draft:

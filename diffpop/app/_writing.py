@@ -4,7 +4,6 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
-import tomli_w
 
 from diffpop.app._draft import Draft
 from diffpop.app._entries import BLANK, Cell, value_of
@@ -20,7 +19,7 @@ from diffpop.app._fields import (
     Key,
     Part,
 )
-from diffpop.workflows.scenario import Scenario, ScenarioError
+from diffpop.workflows.scenario import ScenarioError
 from diffpop.workflows.scenario._processes import NONE
 from diffpop.workflows.scenario._schema import FORMAT_VERSION
 from diffpop.workflows.scenario._values import array
@@ -84,16 +83,6 @@ def document_of(draft: Draft) -> tuple[dict[str, Any], list[Mistake]]:
         if not draft.name(index):
             mistakes[Mistake(BLANK, index, Key(NAME, "name"), (0, 0, 0))] = None
     return document, list(mistakes)
-
-
-def scenario_text(document: dict[str, Any], others: dict[str, Any]) -> str:
-    """A file to keep. Tables that the form does not show become comments if they no longer fit."""
-    try:
-        return Scenario(document | others).to_text()
-    except ScenarioError as error:
-        lines = [f"This no longer fits the scenario. {error}", tomli_w.dumps(others)]
-        comments = "".join(f"# {line}\n" for line in "\n".join(lines).splitlines())
-        return f"{Scenario(document).to_text()}\n{comments}"
 
 
 def placed(draft: Draft, document: dict[str, Any], error: ScenarioError) -> Mistake:
