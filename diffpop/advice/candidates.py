@@ -28,6 +28,7 @@ _LAWS = {
 # A date this much less likely than the best is outside the 95% interval.
 _DATE_DROP = 1.92
 _MOST_DATES = 6
+_SAME_CHANGE_YEARS = 5
 
 
 class Noise(NamedTuple):
@@ -130,8 +131,11 @@ def change_dates(change: Candidate, noise: Noise) -> tuple[float, float]:
     other = Options("process" if noise.structure == "observation" else "observation", noise.scale)
     rivals = _plausible(_ranked(_fits(Exponential, surveys, _dated(surveys, other))))
     rise = np.sign(np.diff(change.fit.params["r"]))
-    agreeing = [fit for fit in rivals if np.sign(np.diff(fit.params["r"])) == rise]
-    dates = [fit.options.breaks[0] for fit in (*change.fits, *agreeing)]
+    dates = [fit.options.breaks[0] for fit in change.fits]
+    for fit in rivals:
+        same_change = abs(fit.options.breaks[0] - dates[0]) <= _SAME_CHANGE_YEARS
+        if same_change and np.sign(np.diff(fit.params["r"])) == rise:
+            dates.append(fit.options.breaks[0])
     return min(dates), max(dates)
 
 

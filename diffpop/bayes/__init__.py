@@ -1,12 +1,17 @@
 """Bayesian fits with NumPyro, on the same likelihood as `fit`."""
 
 from diffpop.bayes.density import model
+from diffpop.bayes.hierarchy import sample_hierarchical
+from diffpop.bayes.populations import HierarchicalPosterior
 from diffpop.bayes.posterior import Posterior
 from diffpop.bayes.predictive import Predictive, prior_predictive
 from diffpop.bayes.priors import Priors, default_priors
 from diffpop.bayes.sampling import sample
+from diffpop.bayes.stages import MatrixPosterior, sample_matrix
 
 __all__ = [
+    "HierarchicalPosterior",
+    "MatrixPosterior",
     "Posterior",
     "Predictive",
     "Priors",
@@ -14,4 +19,6 @@ __all__ = [
     "model",
     "prior_predictive",
     "sample",
+    "sample_hierarchical",
+    "sample_matrix",
 ]

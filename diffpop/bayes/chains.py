@@ -100,17 +100,6 @@ class _Tuning(NamedTuple):
     depth: Value
 
 
-def generator(key: Any) -> np.random.Generator:
-    """A NumPy generator that depends on the key alone."""
-    try:
-        data = np.asarray(jax.random.key_data(key))
-        if data.ndim == 1:
-            return np.random.default_rng(data)
-    except (TypeError, AttributeError):
-        pass
-    raise InputError(f"key must be one key from jax.random.key, not {key!r}.")
-
-
 def new_key(random: np.random.Generator) -> Array:
     return jax.random.key(int(random.integers(2**31)))
 

@@ -67,9 +67,12 @@ class Frame(NamedTuple):
 
 
 def lay_out(
-    problem: Problem, priors: Mapping[str, Distribution], draws: Mapping[str, np.ndarray]
+    problem: Problem,
+    priors: Mapping[str, Distribution],
+    draws: Mapping[str, np.ndarray],
+    steps: int,
 ) -> tuple[Layout, Frame]:
-    """The coordinates for a problem, given its priors and draws from them."""
+    """The coordinates for a problem, given its priors and their draws, padded to `steps`."""
     form, rate = problem.form, np.float64(rate_scale(problem))
     low, high = np.array([(slot.domain.low, slot.domain.high) for slot in form.entries]).T
     for name, prior in priors.items():
@@ -97,7 +100,8 @@ def lay_out(
         centre[place], spread[place] = quartiles[1], (quartiles[2] - quartiles[0]) / 2
     entries = low, high, floor, ceiling, softness, centre, spread, problem.held
     growth = np.float64(problem.sizes.rate)
-    return layout, Frame(problem.series, rough_path(problem), growth, rate, *entries)
+    series = problem.steps.padded(steps)
+    return layout, Frame(series, rough_path(series), growth, rate, *entries)
 
 
 def bounded(value: Value, low: Value, high: Value) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from diffpop.inference.dynamics import Params, from_scale, trajectory
 from diffpop.inference.fitting import _options
 from diffpop.inference.form import Form
 from diffpop.inference.likelihood import log_likelihood
-from diffpop.inference.problem import Problem, prepare
+from diffpop.inference.problem import prepare
 from diffpop.inference.series import Series
 from diffpop.inference.state_space import joint_log_density
 
@@ -61,7 +61,7 @@ def model(
         # The site's own density is masked, because the factor holds that of the states.
         unit = dist.Normal().expand(series.time.shape).to_event(1).mask(False)
         shocks = numpyro.sample("shocks", unit)
-    density, path = explain(params, shocks, rough_path(problem)[: len(series.time)], series, form)
+    density, path = explain(params, shocks, rough_path(problem.steps), series, form)
     numpyro.factor("counts", jnp.where(jnp.isnan(density), -jnp.inf, density))
     return {**params, "abundance": numpyro.deterministic("abundance", path[-1])}
 
@@ -102,9 +102,8 @@ def explain(
     return joint_log_density(params, states, series, form) + jacobian, path / share
 
 
-def rough_path(problem: Problem) -> np.ndarray:
+def rough_path(steps: Series) -> np.ndarray:
     """A positive guess at the true counts at each node, padding included."""
-    steps = problem.steps
     counts = steps.count[steps.seen]
     counts = np.maximum(counts, counts[counts > 0].min() / 2)
-    return np.exp(np.interp(problem.series.time, steps.time[steps.seen], np.log(counts)))
+    return np.exp(np.interp(steps.time, steps.time[steps.seen], np.log(counts)))

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from diffpop.bayes.chains import Trace, generator
+from diffpop.bayes.chains import Trace
 from diffpop.bayes.predictive import Predictive, predict
 from diffpop.bayes.priors import SHARE, Priors
 from diffpop.bayes.samples import Samples
 from diffpop.data import Surveys
-from diffpop.diagnostics._levels import central
+from diffpop.diagnostics._common import central, generator
 from diffpop.inference.forecasting import FittedModel, fitted_model
 from diffpop.inference.form import Options
 from diffpop.inference.problem import Problem

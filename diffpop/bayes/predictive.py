@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from diffpop._errors import InputError
-from diffpop.bayes.chains import generator, new_key
+from diffpop.bayes.chains import new_key
 from diffpop.bayes.density import complete
 from diffpop.bayes.priors import draw_priors, priors_for, slot_of
 from diffpop.data import Surveys
-from diffpop.diagnostics._levels import central
+from diffpop.diagnostics._common import central, generator, with_warnings
 from diffpop.diagnostics.replicates import simulate_counts
 from diffpop.growth import Law
 from diffpop.inference.fitting import _options
@@ -99,7 +99,7 @@ class Predictive:
             lines.append(
                 f"  {name:<28}{observed:>10.4g}   95%: {low:.4g} to {high:.4g}   p = {p_value:.3f}"
             )
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        return with_warnings(lines, self.warnings)
 
 
 def _compared(observed: float, simulated: np.ndarray) -> Check:

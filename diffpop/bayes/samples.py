@@ -11,7 +11,7 @@ from diffpop._errors import DiffpopWarning, check_choice
 from diffpop.bayes import convergence
 from diffpop.bayes.chains import Trace
 from diffpop.bayes.priors import Priors
-from diffpop.diagnostics._levels import central
+from diffpop.diagnostics._common import central, with_warnings
 
 
 class Samples:
@@ -22,6 +22,7 @@ class Samples:
         priors: The priors that were used.
         chains: How many chains there were.
         divergences: How many transitions diverged after the warm-up. It should be none.
+        diverging: Which they were, by chain and draw.
         target_accept: The acceptance rate to which the step size was tuned.
     """
 
@@ -30,7 +31,7 @@ class Samples:
     ) -> None:
         self.draws, self.priors, self.target_accept = draws, priors, target_accept
         self.chains, self.divergences = len(trace.diverging), int(trace.diverging.sum())
-        self._trace = trace
+        self.diverging, self._trace = trace.diverging, trace
 
     @cached_property
     def by_chain(self) -> dict[str, np.ndarray]:
@@ -82,7 +83,7 @@ class Samples:
             f"  {'':<{width}}{heads}{'R-hat':>8}{'ESS':>7}",
             *(f"  {label:<{width}}{text}" for label, text in rows),
         ]
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        return with_warnings(lines, self.warnings)
 
     def to_arviz(self) -> Any:
         """The draws and the sampler's statistics for ArviZ: `pip install "diffpop[arviz]"`."""

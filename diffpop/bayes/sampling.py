@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from diffpop._errors import InputError
-from diffpop.bayes.chains import Settings, Target, best_starts, generator, run_chains
+from diffpop.bayes.chains import Settings, Target, best_starts, run_chains
 from diffpop.bayes.coordinates import Frame, Layout, lay_out, positions_near, unbounded, values_at
 from diffpop.bayes.density import complete, explain
 from diffpop.bayes.posterior import Posterior
 from diffpop.bayes.predictive import prior_values
 from diffpop.bayes.priors import SHARE, Priors, as_arrays, priors_for, slot_of
 from diffpop.data import Surveys
+from diffpop.diagnostics._common import generator
 from diffpop.growth import Law
 from diffpop.inference._starts import starts_for
 from diffpop.inference.form import Options
@@ -93,7 +94,7 @@ def sample_problem(
     if not priors:
         raise InputError("Every parameter is fixed, so there is nothing to sample.")
     prior_draws = prior_values(problem, priors, random)
-    layout, frame = lay_out(problem, priors, prior_draws)
+    layout, frame = lay_out(problem, priors, prior_draws, len(problem.series.dt))
     target = Target(_potential, (frame, as_arrays(priors)), layout, forward=not layout.latent)
     tried = candidates(problem, prior_draws, frame, layout, CANDIDATES * settings.chains, random)
     starts = best_starts(target, tried, settings.chains)

@@ -23,6 +23,8 @@ _FIRST_STEP, _LAST_STEP = 0.2, 0.002
 _CORRECTION = 0.3
 # The share of the steps, at the end, whose policies are averaged.
 _AVERAGED = 0.25
+# With fewer, too few steps are averaged to tell whether they had levelled off.
+_FEWEST_ITERATIONS = 12
 # A step is taken back if it loses this share of the objective, or adds this to a chance.
 _SETBACK, _RISK_JUMP = 0.02, 0.25
 _MOMENTUM, _MOMENT = optax.ema(0.8), optax.ema(0.95)
@@ -45,6 +47,7 @@ class Climb:
     last: list[Step]
     # Whether policies near the last ones broke the model.
     near_a_fault: bool
+    iterations: int
 
     @property
     def vector(self) -> Vector:
@@ -60,7 +63,7 @@ class Climb:
 
     def is_rising(self, scales: Vector) -> bool:
         """Whether entries were still moving one way, with more than a trifle to gain by it."""
-        if len(self.last) < 3:
+        if self.iterations < _FEWEST_ITERATIONS:
             return True
         moved = self.last[-1].trial.vector - self.last[0].trial.vector
         drifting = np.abs(moved) > 0.6 * np.sum([step.reach for step in self.last[:-1]], axis=0)
@@ -80,7 +83,7 @@ def climb(
     tuned = trials.tuned
     schedule = optax.cosine_decay_schedule(_FIRST_STEP, iterations, _LAST_STEP / _FIRST_STEP)
     sizes = np.asarray(jax.jit(schedule)(np.arange(iterations)))
-    momentum = _MOMENTUM.init(np.zeros((1 + len(trials.ceilings), len(vector))))
+    momentum = at_rest = _MOMENTUM.init(np.zeros((1 + len(trials.ceilings), len(vector))))
     moment, prices = _MOMENT.init(vector), np.zeros(len(trials.ceilings))
     steps: list[Step] = []
     caution, last_fault = 1.0, -1
@@ -93,6 +96,7 @@ def climb(
         if trial is None or (steps and _is_a_fall(trials, steps[-1].trial, trial)):
             last_fault = iteration if trial is None else last_fault
             vector, caution = (steps[-1].trial.vector + vector) / 2, caution / 2
+            momentum = at_rest
             continue
         _check_slopes(trial, tuned.labels)
         net = trial.slopes[0] - np.minimum(prices, _dearest(trial.slopes)) @ trial.slopes[1:]
@@ -108,7 +112,7 @@ def climb(
     report(iterations)
     first = (1 - _AVERAGED) * iterations
     last = [step for step in steps if step.iteration >= first] or steps[-1:]
-    return Climb(steps, last, last_fault >= first)
+    return Climb(steps, last, last_fault >= first, iterations)
 
 
 def priced_step(

@@ -30,7 +30,7 @@ class Optimum:
         feasible: Whether the limits are met. If not, the policy is the safest found, and is no
             answer to the question. A policy that met them when it was chosen still counts if the
             fresh risk is less than three standard errors over.
-        converged: False if the objective was still improving when the iterations ran out.
+        converged: False if the policy was still improving at the end, or it was too soon to tell.
         warnings: What to know before relying on the policy.
         estimator: The gradient estimator that was used.
         replicates: How many fresh replicates of each model measured `objective` and `risks`.
@@ -100,7 +100,7 @@ def judged(
                 f"{limit.at_most:g}: it may be {risk.high:.2g}. Give more replicates."
             )
     if not converged:
-        notes.append("The objective was still improving at the end. Give more iterations.")
+        notes.append("The objective may still be improving. Give more iterations.")
     if not path.slopes.any() and not over.any():
         notes.append("Small changes to this policy made no difference, so others may do as well.")
     if path.near_a_fault:

@@ -26,9 +26,9 @@ class Frontier:
 
         return pd.DataFrame(
             {
-                "at_most": best.limits[0].at_most,
-                "risk": best.risks[0].value,
-                "risk_se": best.risks[0].se,
+                "at_most": best.limits[0].at_most if best.limits else np.nan,
+                "risk": best.risks[0].value if best.limits else np.nan,
+                "risk_se": best.risks[0].se if best.limits else np.nan,
                 "objective": best.objective.value,
                 "objective_se": best.objective.se,
                 "feasible": best.feasible,

@@ -15,6 +15,7 @@ from diffpop.growth._flows import not_negative
 from diffpop.inference._compiling import compiled
 from diffpop.inference.dynamics import Params, end_losses, grow, varying
 from diffpop.inference.form import Form
+from diffpop.inference.lanes import take
 from diffpop.inference.problem import Problem
 from diffpop.inference.series import Series
 
@@ -38,14 +39,7 @@ def simulate_counts(
     shocks, errors = random.standard_normal((2, rows, nodes))
     errors = errors * sd
     first = _first_state(problem, column, errors[:, 0], random)
-    inputs = dict(params), first, shocks[:, 1:], errors[:, 1:]
-    kernel, blocks = compiled(_paths, 0, "form"), []
-    for start in range(0, rows, _BLOCK):
-        chosen = np.minimum(np.arange(start, start + _BLOCK), rows - 1)
-        block = jax.tree.map(lambda part, chosen=chosen: part[chosen], inputs)
-        with jax.enable_x64(True):
-            blocks.append(np.asarray(kernel(*block, series, form=form)))
-    states = np.concatenate(blocks)[:rows, series.seen]
+    states = _run((dict(params), first, shocks[:, 1:], errors[:, 1:]), series, form)[:, series.seen]
     if form.survey_error != "normal":
         means = states
         if "dispersion" in column:
@@ -59,6 +53,25 @@ def simulate_counts(
     if "initial" not in form.slot:
         counts[:, 0] = series.count[0]
     return counts, np.maximum(states[:, -1], 0.0) / np.ravel(params.get("catchability", 1.0))
+
+
+def expected_counts(problem: Problem, params: Params, start: float, node: int) -> np.ndarray:
+    """The counts at every node with no noise, if they are `start` up to and including `node`."""
+    series = problem.series
+    later = np.arange(len(series.dt)) >= node
+    series = series._replace(dt=series.dt * later, loss=series.loss * later)
+    inputs = dict(params), start, 0 * series.dt, 0 * series.dt
+    return _run(jax.tree.map(lambda x: np.asarray(x, float)[None], inputs), series, problem.form)[0]
+
+
+def _run(inputs: tuple, series: Series, form: Form) -> np.ndarray:
+    """`_paths` of any number of rows, with one compilation."""
+    kernel, rows, blocks = compiled(_paths, 0, "form"), len(inputs[1]), []
+    for start in range(0, rows, _BLOCK):
+        block = take(inputs, np.minimum(np.arange(start, start + _BLOCK), rows - 1))
+        with jax.enable_x64(True):
+            blocks.append(np.asarray(kernel(*block, series, form=form)))
+    return np.concatenate(blocks)[:rows]
 
 
 def _first_state(

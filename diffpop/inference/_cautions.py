@@ -11,7 +11,7 @@ from diffpop.inference._uncertainty import Curvature
 from diffpop.inference.likelihood import Description
 from diffpop.inference.optimiser import Status
 from diffpop.inference.problem import Problem
-from diffpop.inference.search import Optimum, maximise
+from diffpop.inference.search import Optimum, maximise, stack
 from diffpop.inference.series import uses_standard_errors
 
 CAUSES: dict[int, str] = {
@@ -80,11 +80,10 @@ def noises_that_could_be_absent(problem: Problem, optimum: Optimum) -> tuple[str
         entry = form.slot[name].first
         starts[row, :, entry], free[row, :, entry] = box.low[entry], False
     box = box._replace(free=np.concatenate(free))
-    heights = maximise(form, problem.series, box, np.concatenate(starts)).loglik
-    drops = optimum.loglik - heights.reshape(-1, 2).max(axis=1)
-    return tuple(
-        name for name, drop in zip(names, drops, strict=True) if drop < _HALF_CHI_SQUARE_95
-    )
+    enough, owners = optimum.loglik - _HALF_CHI_SQUARE_95, np.repeat(np.arange(len(names)), 2)
+    series = stack([problem.series] * len(names))
+    found = maximise(form, series, box, np.concatenate(starts), owners=owners, enough=enough)
+    return tuple(names[row] for row in np.unique(owners[found.loglik >= enough]))
 
 
 def separation(problem: Problem, curvature: Curvature, doubtful: tuple[str, ...]) -> Iterator[str]:
@@ -95,16 +94,21 @@ def separation(problem: Problem, curvature: Curvature, doubtful: tuple[str, ...]
             "as well by either alone, though the two give very different forecasts. Standard "
             "errors for the surveys, or a longer series, would separate them."
         )
+    stated = bool(problem.steps.variance.any())
     for name in doubtful:
+        noise = _NOISES[name]
+        if stated and name == "survey_sd":
+            noise = "error in the surveys that have no standard error"
         if curvature.unidentified[problem.form.slot[name].first]:
+            why = "" if stated else ", as often happens when the two variances cannot be told apart"
             yield (
-                f"{name} is not identified: it is estimated as zero, so the two variances cannot "
-                f"be told apart, and intervals and forecasts allow for no {_NOISES[name]}."
+                f"{name} is not identified: it is estimated as next to zero{why}. Intervals and "
+                f"forecasts then allow for no {noise}, and may be too narrow."
             )
         elif len(doubtful) == 1:
             yield (
                 f"{name} cannot be told apart from zero: the counts are explained about as well "
-                f"with no {_NOISES[name]}."
+                f"with no {noise}."
             )
 
 

@@ -10,12 +10,17 @@ import numpy as np
 from diffpop.inference.form import Form
 
 BLOCK = 32
+_HURRY = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
 
 
 @functools.cache
 def compiled(function: Callable, effort: int | None, *static: str) -> Callable:
-    """`function` jitted. On a CPU an `effort` of 0 or 1 trades speed of running for compiling."""
-    wanted = {"xla_backend_optimization_level": effort, "xla_cpu_use_fusion_emitters": False}
+    """`function` jitted. On a CPU a low `effort` (0 to 2) compiles sooner and runs slower."""
+    wanted = {"xla_backend_optimization_level": effort, **_HURRY}
     hurried = effort is not None and jax.default_backend() == "cpu"
     options = {name: value for name, value in wanted.items() if hurried and _known(name, value)}
     return jax.jit(function, static_argnames=static, compiler_options=options or None)
@@ -23,13 +28,14 @@ def compiled(function: Callable, effort: int | None, *static: str) -> Callable:
 
 def effort_for(form: Form) -> int:
     """A likelihood with an inner solver runs long enough to repay some optimisation."""
-    return int(form.solved_numerically or (form.noise == "both" and not form.linear))
+    return int(form.solved_numerically)
 
 
 def in_blocks(function: Callable, vectors: np.ndarray, *shared: Any, form: Form) -> Any:
     """`function(vector, *shared, form)` for each row, in float64, with one compilation."""
     padded = np.resize(vectors, (-(-len(vectors) // BLOCK), BLOCK, vectors.shape[1]))
-    kernel = compiled(_each, 0, "function", "form")
+    kernel = compiled(_each, effort_for(form) if form.noise == "both" else 0, "function", "form")
+    shared = jax.tree.map(np.asarray, shared)
     with jax.enable_x64(True):
         blocks = [kernel(block, shared, function=function, form=form) for block in padded]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(vectors)], *blocks)

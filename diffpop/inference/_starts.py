@@ -21,7 +21,7 @@ class Starts(NamedTuple):
 
 
 class _Clues(NamedTuple):
-    """What the counts suggest. The first three have a column for each gap, padded with no weight."""
+    """What the counts suggest. The first three have a column a gap, padded with no weight."""
 
     counts: np.ndarray
     weights: np.ndarray

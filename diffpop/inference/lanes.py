@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffpop._parameters import Value
-from diffpop.inference._compiling import compiled, effort_for
+from diffpop.inference._compiling import compiled, effort_for, in_blocks
 from diffpop.inference.form import Form
 from diffpop.inference.likelihood import objective
 from diffpop.inference.optimiser import (
@@ -26,7 +26,7 @@ from diffpop.inference.series import Series
 
 FEW_LANES = 8
 _COMMON_SIZE = 6
-_ROUND = 4  # iterations after which finished lanes make way for others
+_ROUND = 3  # iterations after which finished lanes make way for others
 
 
 class Optimum(NamedTuple):
@@ -57,13 +57,15 @@ def _without_lone_sd(box: Box, form: Form) -> tuple[Value, Value, Box]:
     return box.free[..., entry], box.low[..., entry], box._replace(free=box.free & others)
 
 
+# Traced once into a flat program, which is quicker to differentiate than the Python behind it.
+_flat = jax.jit(objective, static_argnames="form")
+
+
 def _derivatives_of_lanes(trials: Value, inputs: tuple, form: Form) -> tuple:
     size, reverse = len(form.entries), form.one_step and not form.solved_numerically
 
     def lane(trial: Value, inputs: tuple) -> tuple:
-        found = derivatives(
-            lambda vector: objective(vector, *inputs, form=form), trial[:size], reverse
-        )
+        found = derivatives(lambda vector: _flat(vector, *inputs, form=form), trial[:size], reverse)
         return tuple(jnp.pad(part, (0, len(trial) - size)) if part.ndim else part for part in found)
 
     return jax.vmap(lane)(trials, inputs)
@@ -82,13 +84,15 @@ def maximise(
     iterations: int = MOST_ITERATIONS,
     width: int = FEW_LANES,
     race: float | None = None,
+    enough: float = np.inf,
 ) -> Optimum:
     """Climb from each row of `starts`, in float64. Entries that are not free stay as they start.
 
     `series` is one series; or a stack, of which lane i uses row `owners[i]` (by default row i).
     The arrays of `box` broadcast against `starts`. Lanes run in blocks of `width`, so any number
     of them shares one compilation. In a `race`, a lane is stopped if it would need more than that
-    many iterations, at its present pace, to catch the leading lane of its series.
+    many iterations, at its present pace, to catch the leading lane of its series. All the lanes
+    of a series stop once one has a log-likelihood of `enough`.
     """
     starts = np.asarray(starts, np.float64)
     if np.ndim(series.dt) == 1:
@@ -105,8 +109,8 @@ def maximise(
     with jax.enable_x64(True):
         search = begin(np.pad(starts, padding), np)
     leaves, pace = jax.tree.leaves(search), np.zeros(len(starts))
-    differentiate = compiled(_derivatives_of_lanes, effort_for(form) if few else None, "form")
-    advance = compiled(_iterate_lanes, 0 if few else 1)
+    differentiate = compiled(_derivatives_of_lanes, effort_for(form) if few else 2, "form")
+    advance = compiled(_iterate_lanes, 0 if few else 2)
 
     def run(lanes: np.ndarray, budget: int) -> None:
         block = np.resize(lanes, width)
@@ -127,12 +131,14 @@ def maximise(
                 run(blocks.pop(), budget)
             list(threads.map(run, blocks, [budget] * len(blocks)))
             iterations -= budget
+            content = np.isin(rows, rows[-search.value >= enough])
+            search.status[content & (search.status == Status.RUNNING)] = Status.OUTRUN
             if race is not None:
                 lead = np.full(rows.max() + 1, np.inf)
                 np.minimum.at(lead, rows, search.value)
                 with np.errstate(invalid="ignore"):
                     pace[active] = np.fmin(
-                        pace[active] / 2 + (before - search.value[active]) / 8, 1.0
+                        pace[active] / 2 + (before - search.value[active]) / (2 * budget), 1.0
                     )
                     pace[active[np.isinf(before)]] = 1e-2
                     lost = search.value - lead[rows] > race * pace
@@ -144,8 +150,10 @@ def maximise(
 def heights(form: Form, series: Series, box: Box, points: np.ndarray, width: int) -> np.ndarray:
     """The log-likelihood at `points`, whose axes are (series, starts, entries)."""
     inputs = *_without_lone_sd(box, form)[:2], series
-    rows, effort = (1, 0) if width <= FEW_LANES else (width // 4, None)
-    kernel = compiled(_heights_of_rows, effort, "form")
+    if width <= FEW_LANES:
+        each = (in_blocks(objective, p, *take(inputs, i), form=form) for i, p in enumerate(points))
+        return -np.array([values for values, _ in each])
+    rows, kernel = width // 4, compiled(_heights_of_rows, 2, "form")
 
     def run(first: int) -> np.ndarray:
         block = np.minimum(np.arange(first, first + rows), len(points) - 1)

@@ -16,6 +16,7 @@ import optax
 from jaxtyping import Array
 
 from diffpop._parameters import Value
+from diffpop.inference._small_algebra import eigen
 
 # Gives the value at a point, and the point itself, in which it may have moved entries not free.
 Objective: TypeAlias = Callable[[Array], tuple[Array, Array]]
@@ -209,7 +210,7 @@ def _newton_step(
     slope = jnp.where(moving, gradient * box.unit, 0.0)
     scaled = hessian * box.unit[:, None] * box.unit
     curvature = jnp.where(moving[:, None] & moving, scaled, jnp.eye(len(point)))
-    bends, axes = jnp.linalg.eigh(curvature)
+    bends, axes = eigen(curvature)
     along = (slope[:, None] * axes).sum(axis=0)
 
     def within(radius: Array | float) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,21 +43,22 @@ class Problem:
         """The padded series."""
         return self.steps.padded(bucket(len(self.steps.dt)))
 
-    @property
+    @functools.cached_property
     def free(self) -> np.ndarray:
         return np.isnan(self.held)
 
-    @property
+    @functools.cached_property
     def n_observations(self) -> int:
-        return int(self.steps.seen.sum()) - ("initial" not in self.form.slot)
+        return int(np.count_nonzero(self.steps.seen)) - ("initial" not in self.form.slot)
 
     @functools.cached_property
     def growth(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each gap between surveys: its first count, its length, and rough growth rate."""
         seen = self.steps.seen
-        counts, gaps = self.steps.count[seen], np.diff(self.steps.time[seen])
-        counts = np.where(counts > 0, counts, counts[counts > 0].min() / 2)
-        rates = np.diff(np.log(counts))
+        counts, times = self.steps.count[seen], self.steps.time[seen]
+        if not counts.all():
+            counts = np.where(counts > 0, counts, counts[counts > 0].min() / 2)
+        gaps, rates = times[1:] - times[:-1], np.log(counts[1:] / counts[:-1])
         if self.form.losses:
             lost = np.diff(np.append(0.0, np.cumsum(self.steps.loss))[seen])
             lost = lost * self.rough_catchability
@@ -99,22 +101,23 @@ class Problem:
             "dispersion": (1e-6, 1e2),
             "catchability": (1e-8 * self.rough_catchability, 1e4 * self.rough_catchability),
         }
-        low, high, unit = np.empty((3, len(form.entries)))
-        for entry, slot in enumerate(form.entries):
-            if slot.domain == REAL:
-                low[entry], high[entry], unit[entry] = -np.inf, np.inf, self._unit(slot.name)
-            elif slot.name in limits and (slot.domain.low, slot.domain.high) == (0, np.inf):
-                (low[entry], high[entry]), unit[entry] = np.log(limits[slot.name]), 1.0
+        rows = []
+        for slot in form.entries:
+            domain = slot.domain.low, slot.domain.high
+            if domain == (-math.inf, math.inf):
+                rows.append((*domain, self._unit(slot.name)))
+            elif slot.name in limits and domain == (0, math.inf):
+                rows.append((*map(math.log, limits[slot.name]), 1.0))
             else:
-                reach = 30.0 if np.isfinite(slot.domain.high - slot.domain.low) else 60.0
-                low[entry], high[entry], unit[entry] = -reach, reach, 1.0
-        return Box(self.free, low, high, unit)
+                reach = 30.0 if math.isfinite(domain[1] - domain[0]) else 60.0
+                rows.append((-reach, reach, 1.0))
+        return Box(self.free, *np.array(rows).T)
 
     @functools.cached_property
     def held_vector(self) -> np.ndarray:
         """`held` on the unconstrained scale."""
         vector = self.held.copy()
-        for entry in np.flatnonzero(~self.free):
+        for entry in np.flatnonzero(~self.free) if self.options.fixed else ():
             vector[entry] = unconstrain(self.held[entry], self.form.entries[entry].domain, np)
         return vector
 
@@ -139,19 +142,19 @@ def prepare(
     kind = law if isinstance(law, type) else type(law)
     domains, constants = _class_fields(law) if isinstance(law, type) else law_fields(law)
     where = f"{surveys.source}: " if surveys.source else ""
-    if surveys.made.sum() < 2:
+    if np.count_nonzero(surveys.made) < 2:
         raise InputError(f"{where}one survey is too few to fit a growth law.")
     leap = options.step == "flow" and has_closed_form(kind)
-    leap &= not (options.covariates or any(rows.any() for rows in surveys.losses.values()))
+    leap &= not (options.breaks or options.covariates)
+    leap &= not any(rows.any() for rows in surveys.losses.values())
     steps, means = series_of(surveys, options, leap and options.noise == "process")
     has_losses = bool(steps.loss.any())
-    unknown_errors = bool(np.any(steps.seen & (steps.variance == 0)))
+    unknown_errors = not steps.variance[steps.seen].all()
     if options.noise == "process":
-        one_step = bool(steps.seen.all())
+        # A break may fall between surveys, and moving it must not change the form.
+        one_step = bool(steps.seen.all()) and not options.breaks
     else:
-        one_step = (
-            leap and options.noise == "observation" and not (options.breaks or options.restart)
-        )
+        one_step = leap and options.noise == "observation" and not options.restart
     form = _form(
         kind,
         constants,
@@ -171,7 +174,9 @@ def prepare(
             f"{where}only recorded losses can tell how many animals an index stands for, and there "
             "are none. Give fixed={'catchability': ...}, or fit the index as it is."
         )
-    needed = problem.free.sum() + (form.lone_sd is None and options.noise == "observation")
+    needed = np.count_nonzero(problem.free) + (
+        form.lone_sd is None and options.noise == "observation"
+    )
     if check_size and problem.n_observations < needed:
         names = ", ".join(np.array(form.labels)[problem.free])
         surveys_made = int(steps.seen.sum())
@@ -235,7 +240,7 @@ def _slots(domains: tuple[tuple[str, Domain], ...], breaks: int) -> tuple[Slot, 
 
 
 def _held(slots: tuple[Slot, ...], fixed: dict[str, Any]) -> np.ndarray:
-    held = np.full(sum(slot.shape[0] if slot.shape else 1 for slot in slots), np.nan)
+    held = np.full(slots[-1].first + math.prod(slots[-1].shape), np.nan)
     named = {slot.name: slot for slot in slots}
     for name, value in fixed.items():
         check_choice("A fixed parameter", name, named)

@@ -9,10 +9,10 @@ import numpy as np
 from diffpop.inference._stability import overshoots
 from diffpop.inference._starts import Starts, starts_for
 from diffpop.inference.form import Form
+from diffpop.inference.lanes import FEW_LANES, Optimum, climb, heights, maximise, stack, take
 from diffpop.inference.optimiser import MOST_ITERATIONS, Box, Status
 from diffpop.inference.problem import Problem
-from diffpop.inference.lanes import FEW_LANES, Optimum, climb, heights, maximise, stack, take
-from diffpop.inference.series import Series, bucket
+from diffpop.inference.series import Series, bucket, stack_padded
 
 __all__ = ["Optimum", "climb", "maximise", "solve", "stack"]
 
@@ -24,10 +24,14 @@ class _Plan(NamedTuple):
     per_family: int  # how many of each family's starts are climbed
     stages: tuple[tuple[int, int], ...]  # the iterations of each stage, and the lanes kept after it
     race: float  # see `maximise`
+    margin: float = np.inf  # how far behind the best a start may be, in log-likelihood a survey
 
 
 _THOROUGH = _Plan(3, ((12, 8), (MOST_ITERATIONS, 1)), 300)
+_SPARING = _Plan(1, ((8, 4), (MOST_ITERATIONS, 1)), 50)  # for the dearest likelihoods
 _BRISK = _Plan(1, ((4, 4), (8, 2), (MOST_ITERATIONS, 1)), 20)
+# One step ahead, the starts from regression are already near the best of their families.
+_REGRESSED = _Plan(1, ((MOST_ITERATIONS, 1),), 20, 0.15)
 
 
 def solve(problems: Sequence[Problem]) -> list[Optimum]:
@@ -57,15 +61,16 @@ def _groups(problems: Sequence[Problem]) -> dict[tuple[Form, int], list[int]]:
 
 def _solve_alike(problems: list[Problem], form: Form, steps: int) -> list[Optimum]:
     many = len(problems) >= _MANY_SERIES
-    width = (64 if jax.default_backend() == "cpu" else 4096) if many else FEW_LANES
-    plan = _BRISK if many and (form.one_step or form.noise == "process") else _THOROUGH
+    width = (128 if jax.default_backend() == "cpu" else 4096) if many else FEW_LANES
+    plan = _plan(form, many)
     if many:
         steps = min(steps, -(-max(len(problem.steps.dt) for problem in problems) // 16) * 16)
-    series = stack([problem.steps.padded(steps) for problem in problems])
+    series = stack_padded([problem.steps for problem in problems], steps)
     boxes = stack([problem.box for problem in problems])
     starts = starts_for(problems, boxes)
-    owners, columns = _screen(starts, plan.per_family, form, series, boxes, width)
-    points, waiting = starts.points[owners, columns], starts.waiting[columns]
+    owners, columns = _screen(starts, plan, form, series, boxes, width)
+    points = starts.points[owners, columns]
+    waiting = starts.waiting[columns] & (len(plan.stages) > 1)
 
     def stage(iterations: int, race: float | None = None) -> tuple[Optimum, np.ndarray]:
         box = take(boxes, owners)
@@ -90,19 +95,29 @@ def _solve_alike(problems: list[Problem], form: Form, steps: int) -> list[Optimu
     ]
 
 
+def _plan(form: Form, many: bool) -> _Plan:
+    if form.noise == "both":
+        return _SPARING if form.solved_numerically else _THOROUGH
+    if many and form.noise == "process":
+        return _REGRESSED if form.one_step else _BRISK
+    return _THOROUGH
+
+
 def _screen(
-    starts: Starts, per_family: int, form: Form, series: Series, boxes: Box, width: int
+    starts: Starts, plan: _Plan, form: Form, series: Series, boxes: Box, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The series and the column of each family's likeliest starts."""
     families = [np.flatnonzero(starts.family == family) for family in np.unique(starts.family)]
-    if max(map(len, families)) > per_family:
-        loglik = np.nan_to_num(heights(form, series, boxes, starts.points, width), nan=-np.inf)
+    if max(map(len, families)) > plan.per_family:
+        loglik = np.fmax(heights(form, series, boxes, starts.points, width), -1e300)
     else:
         loglik = np.zeros(starts.points.shape[:2])
     columns = np.hstack(
-        [own[np.argsort(-loglik[:, own], kind="stable")[:, :per_family]] for own in families]
+        [own[np.argsort(-loglik[:, own], kind="stable")[:, : plan.per_family]] for own in families]
     )
-    return np.repeat(np.arange(len(columns)), columns.shape[1]), columns.ravel()
+    behind = loglik.max(axis=1, keepdims=True) - np.take_along_axis(loglik, columns, axis=1)
+    close = behind <= 2 + plan.margin * series.seen.sum(axis=1, keepdims=True)
+    return np.nonzero(close)[0], columns[close]
 
 
 def _may_cycle(form: Form) -> bool:

@@ -1,5 +1,7 @@
 """Surveys as the padded arrays that the likelihood reads."""
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,16 +35,21 @@ class Series(NamedTuple):
 
     def padded(self, steps: int) -> "Series":
         """The same series on a grid of `steps` steps."""
-        extra = steps - len(self.dt)
-        if not extra:
-            return self
-        arrays = []
-        for name, rows in zip(self._fields, self, strict=True):
-            longer = np.empty((len(rows) + extra, *rows.shape[1:]), rows.dtype)
-            longer[: len(rows)] = rows
-            longer[len(rows) :] = 0 if name in ("seen", "restart", "dt", "loss") else rows[-1]
-            arrays.append(longer)
-        return Series(*arrays)
+        return Series(*(rows[0] for rows in stack_padded([self], steps)))
+
+
+def stack_padded(many: Sequence[Series], steps: int) -> Series:
+    """Several series, each padded to `steps` steps, with a new leading axis."""
+    lengths = np.array([len(series.dt) for series in many])
+    arrays = []
+    for name, parts in zip(Series._fields, zip(*many, strict=True), strict=True):
+        extra = len(parts[0]) - lengths[0]
+        own, place = (lengths + extra)[:, None], np.arange(steps + extra)
+        rows = np.concatenate(parts)[own.cumsum(axis=0) - own + np.minimum(place, own - 1)]
+        if name in ("seen", "restart", "dt", "loss"):
+            rows[place >= own] = 0
+        arrays.append(rows)
+    return Series(*arrays)
 
 
 def bucket(steps: int) -> int:
@@ -64,38 +71,28 @@ def series_of(surveys: Surveys, options: Options, leap: bool) -> tuple[Series, d
                 f"The break at {time:.10g} must fall between the first survey "
                 f"({times[0]:.10g}) and the last ({times[-1]:.10g})."
             )
-    grid = times if leap else _grid(times, options)
-    nodes, dt = np.searchsorted(grid, times), np.diff(grid)
-    survey = np.searchsorted(times, grid, side="right") - 1
-    seen, restart = np.zeros((2, len(grid)), bool)
-    seen[nodes] = True
-    if options.noise == "process":
-        restart = seen
-    elif options.restart:
+    cuts = options.step == "flow"
+    plain, nodes, survey = _layout(times.tobytes(), options.dt, options.breaks, cuts, leap)
+    grid, restart = plain.time, plain.seen if options.noise == "process" else plain.restart
+    if options.restart:
         moved = [
             surveys.losses_between(times[:-1], times[1:], kind) != 0
             for kind in ("removals", "introductions")
         ]
+        restart = restart.copy()
         restart[nodes] = np.append(True, moved[0] | moved[1])
-    edges = np.array([-np.inf, *options.breaks, np.inf])
-    period = np.diff(np.clip(edges, grid[:-1, None], grid[1:, None]), axis=1) / dt[:, None]
-    columns = [column for columns in options.covariates.values() for column in columns]
-    values = {column: _covariate(surveys, column, grid) for column in columns}
-    means = {column: float(np.average(values[column], weights=dt)) for column in values}
-    centred = np.array([values[column] - means[column] for column in columns])
-    series = Series(
-        time=grid,
+    series = plain._replace(
         count=counts[survey],
-        seen=seen,
         variance=_known_variance(surveys, rows, options)[survey],
         restart=restart,
-        span=np.append(1.0, np.diff(times))[survey],
-        latest=nodes[survey],
-        dt=dt,
-        loss=surveys.losses_between(grid[:-1], grid[1:]) if surveys.losses else np.zeros(len(dt)),
-        period=period,
-        covariates=centred.reshape(len(columns), len(dt)).T,
+        loss=surveys.losses_between(grid[:-1], grid[1:]) if surveys.losses else plain.loss,
     )
+    means = {}
+    if columns := [column for columns in options.covariates.values() for column in columns]:
+        values = {column: _covariate(surveys, column, grid) for column in columns}
+        means = {column: float(np.average(values[column], weights=plain.dt)) for column in values}
+        centred = np.column_stack([values[column] - means[column] for column in columns])
+        series = series._replace(covariates=centred)
     if options.losses == "end" and options.scale == "log" and not options.index:
         before = counts[1:] + series.loss[nodes[1:] - 1]
         for row in rows[1:][(before <= 0) & restart[nodes[1:]]]:
@@ -106,21 +103,53 @@ def series_of(surveys: Surveys, options: Options, leap: bool) -> tuple[Series, d
     return series, means
 
 
-def _grid(times: np.ndarray, options: Options) -> np.ndarray:
-    """Steps of `dt` from each survey, the last shorter. The flow also stops at each break."""
-    steps = np.maximum(np.ceil(np.diff(times) / options.dt - 1e-3), 1)
+@functools.lru_cache(maxsize=64)
+def _layout(
+    survey_times: bytes, step: float, breaks: tuple[float, ...], cuts: bool, leap: bool
+) -> tuple[Series, np.ndarray, np.ndarray]:
+    """What the times alone decide: an empty series, each survey's node, and each node's survey.
+
+    The series of a database often share their times, and then share these arrays.
+    """
+    times = np.frombuffer(survey_times)
+    grid = times if leap else _grid(times, step, breaks if cuts else ())
+    nodes, dt = np.searchsorted(grid, times), np.diff(grid)
+    survey = np.searchsorted(times, grid, side="right") - 1
+    seen, restart = np.zeros((2, len(grid)), bool)
+    seen[nodes] = True
+    edges = np.array([-np.inf, *breaks, np.inf])
+    series = Series(
+        time=grid,
+        count=None,
+        seen=seen,
+        variance=None,
+        restart=restart,
+        span=np.append(1.0, np.diff(times))[survey],
+        latest=nodes[survey],
+        dt=dt,
+        loss=np.zeros(len(dt)),
+        period=np.diff(np.clip(edges, grid[:-1, None], grid[1:, None]), axis=1) / dt[:, None],
+        covariates=np.zeros((len(dt), 0)),
+    )
+    for shared in series:
+        if shared is not None:
+            shared.flags.writeable = False
+    return series, nodes, survey
+
+
+def _grid(times: np.ndarray, dt: float, cuts: tuple[float, ...]) -> np.ndarray:
+    """Steps of `dt` from each survey, the last shorter, which also stop at each of `cuts`."""
+    steps = np.maximum(np.ceil(np.diff(times) / dt - 1e-3), 1)
     if steps.sum() > MOST_STEPS:
         raise InputError(
-            f"dt={options.dt:g} takes {steps.sum():.0f} steps to cross the surveys, and the most "
+            f"dt={dt:g} takes {steps.sum():.0f} steps to cross the surveys, and the most "
             f"is {MOST_STEPS}. Use a longer dt, in the unit of the surveys' times."
         )
     steps = steps.astype(int)
     within = np.arange(steps.sum()) - np.repeat(np.cumsum(steps) - steps, steps)
-    grid = np.append(np.repeat(times[:-1], steps) + within * options.dt, times[-1])
-    if options.step == "flow" and options.breaks:
-        cuts = [time for time in options.breaks if np.abs(grid - time).min() > 1e-3 * options.dt]
-        return np.union1d(grid, cuts)
-    return grid
+    grid = np.append(np.repeat(times[:-1], steps) + within * dt, times[-1])
+    new = [time for time in cuts if np.abs(grid - time).min() > 1e-3 * dt]
+    return np.union1d(grid, new) if new else grid
 
 
 def _check_counts(surveys: Surveys, rows: np.ndarray, options: Options) -> None:

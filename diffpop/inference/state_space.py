@@ -13,6 +13,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
+from diffpop.inference._small_algebra import pivots_of, solve_tridiagonal
 from diffpop.inference.dynamics import (
     Params,
     count_log_mass,
@@ -55,7 +56,7 @@ def marginal_log_likelihood(params: Params, series: Series, form: Form) -> Array
         terms = jnp.where(series.seen[1:], normal_log_density(surprise, spread), 0.0)
         return terms.sum() + _change_of_scale(series, form)
     at_mode = _expand_at_mode(params, series, form)[1]
-    pivots = _pivots(at_mode.diagonal, at_mode.beside)
+    pivots = pivots_of(at_mode.diagonal, at_mode.beside)
     volume = -0.5 * jnp.log(pivots / (2 * np.pi)).sum()
     return volume - at_mode.value + _change_of_scale(series, form)
 
@@ -102,11 +103,16 @@ def _real(series: Series) -> Array:
     return jnp.append(True, series.dt > 0)
 
 
+def _whole_counts(series: Series) -> Array:
+    """The counts, a first zero made a half: under a flat prior it would set no lower limit."""
+    return jnp.append(jnp.maximum(series.count[0], 0.5), series.count[1:])
+
+
 def _change_of_scale(series: Series, form: Form) -> Array:
     """What turns the integral over the states into the likelihood of the later counts."""
     if form.survey_error != "normal":
         # One count's probability, integrated over its log mean, is 1 / count.
-        return jnp.log(jnp.maximum(series.count[0], 1.0))
+        return jnp.log(_whole_counts(series)[0])
     if form.scale == "log":
         return -jnp.where(series.seen[1:], jnp.log(series.count[1:]), 0.0).sum()
     return jnp.zeros(())
@@ -169,10 +175,10 @@ def _expand(params: Params, x: Array, series: Series, form: Form) -> Expansion:
         error, miss = survey_variance(params, series), x - to_scale(series.count, form)
         density, pull, firmness = normal_log_density(miss, error), miss / error, 1 / error
     else:
-        mean, extra = jnp.exp(x), params.get("dispersion", 0.0) ** 2
-        density = count_log_mass(params, series.count, x)
-        pull = (mean - series.count) / (1 + extra * mean)
-        firmness = mean * (1 + extra * series.count) / (1 + extra * mean) ** 2
+        count, mean, extra = _whole_counts(series), jnp.exp(x), params.get("dispersion", 0.0) ** 2
+        density = count_log_mass(params, count, x)
+        pull = (mean - count) / (1 + extra * mean)
+        firmness = mean * (1 + extra * count) / (1 + extra * mean) ** 2
     value -= jnp.where(series.seen, density, jnp.where(real, 0.0, normal_log_density(x, 1.0))).sum()
 
     def at_nodes(own: Array, padding: Array | float, leaving: Array, arriving: Array) -> Array:
@@ -194,26 +200,11 @@ def _expand(params: Params, x: Array, series: Series, form: Form) -> Expansion:
     )
 
 
-def _pivots(diagonal: Array, beside: Array) -> Array:
-    """The pivots of a symmetric tridiagonal matrix, whose product is its determinant."""
-
-    def step(pivot: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        pivot = row[0] - row[1] ** 2 / pivot
-        return pivot, pivot
-
-    return jnp.append(diagonal[0], jax.lax.scan(step, diagonal[0], (diagonal[1:], beside))[1])
-
-
-def _solve(diagonal: Array, beside: Array, right: Array) -> Array:
-    below, above = jnp.append(0.0, beside), jnp.append(beside, 0.0)
-    return jax.lax.linalg.tridiagonal_solve(below, diagonal, above, right[:, None])[:, 0]
-
-
 class _Climb(NamedTuple):
     best: Array
     value: Array
     move: Array
-    diagonal: Array
+    pivots: Array
     beside: Array
     distance: Array  # the squared length of the next full move, in standard errors
     tries: Array
@@ -231,13 +222,14 @@ def _most_likely_states(params: Params, series: Series, form: Form) -> _Climb:
         # With little process noise the states lie in a narrow curved valley. The first few moves
         # trust the linearised model and may go uphill, or they would only creep along it.
         early = (climb.tries < 8) & (climb.distance > 1e-4)
-        newton = ~early & jnp.all(_pivots(exact, here.beside) > 0)
-        diagonal = jnp.where(newton, exact, here.diagonal)
-        move = -_solve(diagonal, here.beside, here.gradient)
+        both = pivots_of(jnp.stack([exact, here.diagonal], axis=1), here.beside)
+        newton = ~early & jnp.all(both[:, 0] > 0)
+        pivots = jnp.where(newton, both[:, 0], both[:, 1])
+        move = -solve_tridiagonal(pivots, here.beside, here.gradient)
         distance = -move @ here.gradient + jnp.where(newton, 0.0, 1e-6)
         move *= jnp.minimum(1.0, reach / jnp.abs(move).max())
         better = jnp.isfinite(distance + here.value) & (early | (here.value < climb.value + 1e-7))
-        moved = _Climb(x, here.value, move, diagonal, here.beside, distance, climb.tries + 1)
+        moved = _Climb(x, here.value, move, pivots, here.beside, distance, climb.tries + 1)
         stayed = climb._replace(move=climb.move / 3, tries=climb.tries + 1)
         return jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, stayed)
 
@@ -261,7 +253,7 @@ def _expand_at_mode(params: Params, series: Series, form: Form) -> tuple[Array, 
     # Each further step with the frozen Hessian makes one more order of derivative exact.
     def refine(x: Array, _: None) -> tuple[Array, tuple[Array, Expansion]]:
         here = _expand(params, x, series, form)
-        return x - _solve(climb.diagonal, climb.beside, here.gradient), (x, here)
+        return x - solve_tridiagonal(climb.pivots, climb.beside, here.gradient), (x, here)
 
     found = jnp.where(climb.distance < 1e-8, climb.best, jnp.nan)
     return jax.tree.map(lambda steps: steps[-1], jax.lax.scan(refine, found, length=3)[1])

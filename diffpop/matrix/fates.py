@@ -92,6 +92,18 @@ class Fates:
         """The number of animal-steps that start in each stage."""
         return np.array([int(times.sum()) for _, times in self._outcomes])
 
+    def counts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fates, the young, and the variance between animals in their number of young.
+
+        Each has a column for the stage left and a row for the stage entered. The fates have a
+        last row for the dead.
+        """
+        records = self.records
+        U, F = self._parts([times for _, times in self._outcomes])
+        squares = np.transpose([times @ kinds[:, 1] ** 2 for kinds, times in self._outcomes])
+        alive = np.round(U * records)
+        return np.vstack([alive, records - alive.sum(0)]), F * records, squares / records - F**2
+
     def matrix(self) -> StageMatrix:
         """The estimated matrix, split into survival and reproduction."""
         U, F = self._parts([times for _, times in self._outcomes])

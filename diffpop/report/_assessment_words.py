@@ -12,7 +12,7 @@ NOISES = {
     "both": "both survey error and good and bad years (a state-space fit)",
 }
 # A model with less weight than this is shown, but is no party to a disagreement.
-_HEARD = 0.05
+_HEARD = 0.03
 
 
 def animals(value: float) -> str:
@@ -205,11 +205,17 @@ def _disagreement(found: Findings) -> list[str]:
     low, high = least.removal or 0, most.removal or 0
     if high - low <= max(1, 0.15 * high):
         return []
-    return [
+    text = (
         f"The models disagree, by {high - low:,} animals a year: taken alone they allow from "
         f"{low:,} ({least.candidate.name.lower()}) to {high:,} ({most.candidate.name.lower()}). "
         "The counts cannot settle which is right, so the advice weighs them all."
-    ]
+    )
+    if found.recommended_removal > high:
+        text += (
+            " It can be a little above them all, because a model that fails one part of the test "
+            "may have room to spare in the other."
+        )
+    return [text + f" {low:,} would be safe under each of them." * bool(low)]
 
 
 def _heard(found: Findings) -> list[Verdict]:

@@ -57,7 +57,7 @@ class OptimizationReport:
     def answer(self) -> list[str]:
         """The policy and what it achieves, in sentences."""
         best, entries = self.optimum, self._entries()
-        policy = f"the {len(entries):,} numbers of the tuned policy"
+        policy = f"listed below, with {len(entries):,} numbers"
         if len(entries) <= _MOST_IN_A_SENTENCE:
             policy = ", ".join(f"{name} = {value:.4g}" for name, value in entries)
         years = number(self.run["steps"] * self.run["years_per_step"])
@@ -82,8 +82,8 @@ class OptimizationReport:
         best = self.optimum
         found = [text for text in best.warnings if not text.startswith(NOT_FOUND)]
         for one in self.frontier.optima if self.frontier else ():
-            level = _level(one.limits[0].at_most)
-            found += [f"At a limit of {level}: {text}" for text in one.warnings if one.feasible]
+            level, is_news = _level(one.limits[0].at_most), one.feasible and one is not best
+            found += [f"At a limit of {level}: {text}" for text in one.warnings if is_news]
         if not best.limits and self.goal.startswith("animals removed"):
             found.append("There is no limit on risk, so nothing protects the population.")
         for position, (name, summary) in enumerate(self.paths.summaries.items()):

@@ -137,7 +137,7 @@ def _block(problem: Problem, places: _Places, given: list[Array], indices: Array
 
 
 def _table(names: list[str], means: Float[np.ndarray, "half way sample"]) -> "DataFrame":
-    """Saltelli's and Jansen's estimators. Each product is across the halves, so luck averages out."""
+    """Saltelli's and Jansen's estimators. Products are across the halves, so luck cancels."""
     import pandas as pd
 
     mean, samples = means[:, :2].mean(), means.shape[2]

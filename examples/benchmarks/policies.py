@@ -96,7 +96,7 @@ def by_evolution(seconds: float) -> tuple[np.ndarray, float, int]:
             updating="deferred",
             workers=pool.map,
             callback=lambda intermediate_result: time.perf_counter() - began > seconds,
-            rng=rng,
+            seed=rng,
         )
     return found.x.reshape(SHAPE), time.perf_counter() - began, found.nfev
 
@@ -110,12 +110,12 @@ def judged(rates: np.ndarray, side: str) -> dict[str, float]:
     return {f"{side}_{n}": float(x) for n, x in zip(names, (*means, *errors), strict=True)}
 
 
-def run(**options: Any) -> list[dict]:
-    """`options` go to `dp.optimize`. Fewer iterations shorten both sides."""
+def run(iterations: int = 80, final_replicates: int = 16_384) -> list[dict]:
+    """The iterations are fewer than the default, only to keep the rival's time to minutes."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dp.DiffpopWarning)
         compiling = by_gradient(iterations=1, final_replicates=2)[1]
-    ours, seconds = by_gradient(**options)
+    ours, seconds = by_gradient(iterations=iterations, final_replicates=final_replicates)
     theirs, their_seconds, candidates = by_evolution(10 * seconds)
     results = judged(ours, "ours") | judged(theirs, "baseline")
     safe = results["ours_risk"] <= AT_MOST + 0.005

@@ -84,7 +84,7 @@ def test_bounds_hold_throughout():
 
 
 def test_a_search_that_is_cut_short_says_so():
-    with pytest.warns(dp.DiffpopWarning, match="still improving"):
+    with pytest.warns(dp.DiffpopWarning, match="still be improving"):
         assert not tuned(hunt(), iterations=2).converged
 
 

@@ -113,7 +113,7 @@ def test_the_command(tmp_path, monkeypatch):
     assert rate == pytest.approx(0.038226, rel=0.025)
     assert dp.read_scenario(out / "scenario_tuned.toml").model("Tuned policy").removal.rate == rate
 
-    unmet, bold = document["frontier"]
+    unmet, _, bold = document["frontier"]
     assert (unmet["feasible"], unmet["parameters"]) == (False, {"removal.rate": 0.02})
     model = reserve(Proportional(bold["parameters"]["removal.rate"]))
     assert true_risk(model) == pytest.approx(0.2, abs=0.01)
@@ -124,4 +124,4 @@ def test_the_command(tmp_path, monkeypatch):
     assert f"gives up at most {1 - document['objective']['value'] / possible[0.05]:.0%}" in page
     assert "0.1% (not met)" in page
     assert "<b>Ndumu" not in page
-    assert len((out / "frontier.csv").read_text().splitlines()) == 3
+    assert len((out / "frontier.csv").read_text().splitlines()) == 4

@@ -149,6 +149,14 @@ def test_files_as_editors_save_them(content):
     assert parse_scenario(content) == parse_scenario(SMALL)
 
 
+def test_an_encoding_is_never_guessed_silently():
+    text = f'title = "Réserve élevée à côté"\n{SMALL}'
+    with pytest.warns(dp.DiffpopWarning, match="read as cp1252"):
+        assert parse_scenario(text.encode("cp1252")) == parse_scenario(text)
+    with pytest.raises(dp.InputError, match=r"line 1 .* Save the file as UTF-8\.$"):
+        parse_scenario(b"#\xff " + text.encode())
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -177,6 +185,8 @@ def test_files_as_editors_save_them(content):
         ("death = 0.08", 'death = "2 / 25"', "Sums are not worked out"),
         ('"BirthDeath"', '"pathlib.Path"', "not a known type"),
         ('"Quota"', "“Quota”", "straight quotes"),
+        ("steps = 5", "steps =\xa05", "no-break space"),
+        ("format_version", "```toml\nformat_version", "backticks"),
         ("[[process]]", "[process]", "double brackets"),
         ("steps = 5", "steps = 5.5", "run.steps: this must be a whole number"),
         ("initial = 35", "initial = -1", "population.initial: .*must be"),

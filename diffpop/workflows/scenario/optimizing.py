@@ -59,15 +59,7 @@ def optimized(scenario: "Scenario") -> OptimizationReport:
         # The results carry their own warnings.
         with blamed(KEY, Optimize.model_fields), _collected():
             best = control.optimize(models, limits=limits, **options)
-            frontier = None
-            if table.frontier:
-                frontier = control.frontier(
-                    best.models if best.feasible else models,
-                    risk=limits[0].statistic,
-                    levels=table.frontier,
-                    limits=limits[1:],
-                    **options,
-                )
+            frontier = _frontier(best, models, table.frontier, options)
             shared["initial"] = dict(zip(plans, starts, strict=True))
             tuned = dict(zip(plans, best.models, strict=True))
             paths = compare(tuned, replicates=min(run.replicates, _MOST_DRAWN), **shared)
@@ -90,6 +82,20 @@ def optimized(scenario: "Scenario") -> OptimizationReport:
         scenario_text=scenario.to_text(),
         tuned_text=_with_tuned(scenario, tuned, plans).to_text(),
     )
+
+
+def _frontier(
+    best: control.Optimum, models: Any, levels: list[float], options: dict[str, Any]
+) -> control.Frontier | None:
+    """The policy already found, among those for other levels of its first limit."""
+    others = [level for level in levels if level != best.limits[0].at_most]
+    if not others:
+        return None
+    first, *rest = best.limits
+    start = best.models if best.feasible else models
+    found = control.frontier(start, risk=first.statistic, levels=others, limits=rest, **options)
+    optima = sorted([best, *found.optima], key=lambda one: one.limits[0].at_most)
+    return control.Frontier(tuple(optima))
 
 
 def _best_possible(document: Document, table: Optimize, plans: list[Plan]) -> dict[float, float]:

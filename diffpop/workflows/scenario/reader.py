@@ -2,12 +2,13 @@
 
 import re
 import tomllib
+import warnings
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, TypeAlias
 
-from diffpop._errors import InputError
-from diffpop.data.text import decode_text, read_bytes
+from diffpop._errors import DiffpopWarning, InputError
+from diffpop.data.text import decode_text, find_encoding, read_bytes
 from diffpop.workflows.scenario._mistakes import Key, ScenarioError, blamed, placed, shown
 from diffpop.workflows.scenario._schema import plain_copy
 from diffpop.workflows.scenario.bundled import located
@@ -63,8 +64,7 @@ def _scenario(content: str | bytes, source: str, folder: Path | None) -> Scenari
 def _document(content: str | bytes, source: str) -> dict[str, Any]:
     if len(content) > MOST_BYTES:
         raise InputError(f"{source} is larger than the limit of {MOST_BYTES / 1e6:g} MB.")
-    data = content if isinstance(content, bytes) else content.encode(errors="replace")
-    text = decode_text(data, source)
+    text = _text(content, source)
     too_deep = InputError(f"{source} has keys or lists that are nested too deeply.")
     # The parser takes time and memory as the square of the number of parts in a key.
     if re.search(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""", text):
@@ -77,6 +77,24 @@ def _document(content: str | bytes, source: str) -> dict[str, Any]:
         raise InputError(f"{source} is not valid TOML: {error}.{_hint(text, str(error))}") from None
 
 
+def _text(content: str | bytes, source: str) -> str:
+    data = content if isinstance(content, bytes) else content.encode(errors="replace")
+    encoding = find_encoding(data)
+    try:
+        text = decode_text(data, source, encoding)
+    except InputError as error:
+        # TOML is meant to be UTF-8, so there is no option to name another encoding.
+        raise InputError(re.sub(", or name its encoding.*", ".", str(error))) from None
+    if not encoding.startswith("utf"):
+        warnings.warn(
+            f"{source} is not UTF-8, and was read as {encoding}. If its names look wrong, save it "
+            "as UTF-8.",
+            DiffpopWarning,
+            stacklevel=5,
+        )
+    return text
+
+
 def _hint(text: str, error: str) -> str:
     """The line at fault, and the likely cause."""
     found = re.search(r"at line (\d+)", error)
@@ -85,6 +103,8 @@ def _hint(text: str, error: str) -> str:
     line = text.split("\n")[int(found[1]) - 1].strip()[:200]
     causes = {
         "[“”‘’]": "Use straight quotes.",
+        "\N{NO-BREAK SPACE}": "It has a no-break space: type an ordinary one.",
+        "^```": "Delete the lines of backticks, which are not part of the scenario.",
         r"=\s*-?\d+,\d+\s*(#|$)": "Write decimals with a point, and thousands with no comma.",
         r"=\s*-?\.\d": "Put a 0 before the decimal point.",
         r"=\s*[\d.]+\s*%": "Write a percentage as a fraction, such as 0.05.",

@@ -1,0 +1,143 @@
+"""The parametric bootstrap: the fit repeated on surveys simulated from it, all at once."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import stats
+
+from diffpop._errors import DiffpopWarning, InputError, check_choice
+from diffpop._parameters import whole_number
+from diffpop.diagnostics._common import (
+    NOISES,
+    checked_fit,
+    checked_level,
+    generator,
+    spare_surveys,
+    with_warnings,
+)
+from diffpop.diagnostics.replicates import simulate_counts
+from diffpop.inference.problem import Problem
+from diffpop.inference.result import Fit
+from diffpop.inference.search import solve
+
+_NOTABLE = 0.025  # a share of the replicates that could move an end of a 95% interval
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Estimates from surveys simulated under a fit. Print it for the intervals.
+
+    Attributes:
+        fit: The fit to the real surveys.
+        draws: The estimates, named as in `fit.params`, with the replicates on the first axis.
+        failed: How many replicates could not be fitted, and so are not in `draws`.
+    """
+
+    fit: Fit
+    draws: dict[str, np.ndarray]
+    failed: int
+    warnings: tuple[str, ...]
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval: percentiles of the draws, corrected for bias and for few surveys.
+
+        A fit's only standard deviation is a pivot, so its percentiles are reflected instead.
+        """
+        check_choice("name", name, self.draws)
+        problem, draws, estimate = self.fit.problem, self.draws[name], self.fit.params[name]
+        tails = (1 + np.array([-1, 1]) * checked_level(level)) / 2
+        if name == problem.form.lone_sd and not problem.steps.variance.any():
+            high, low = estimate**2 / np.quantile(draws, tails)
+            return low, high
+        reach, spare = stats.norm.ppf(tails), spare_surveys(problem)
+        if np.isfinite(spare) and name not in NOISES:
+            reach = np.sqrt(problem.n_observations / spare) * stats.t.ppf(tails, spare)
+        ends = []
+        for column, value in zip(draws.reshape(len(draws), -1).T, np.ravel(estimate), strict=True):
+            below = np.mean((column < value) + 0.5 * (column == value))
+            bias = 0.0 if name in self.fit.unidentified else np.clip(stats.norm.ppf(below), -1, 1)
+            ends.append(np.quantile(column, stats.norm.cdf(2 * bias + reach)))
+        low, high = np.transpose(ends).reshape(2, *np.shape(estimate))
+        return low, high
+
+    def __repr__(self) -> str:
+        problem, fitted = self.fit.problem, len(next(iter(self.draws.values())))
+        estimates = np.hstack(list(self.fit.params.values()))
+        low, high = np.hstack([np.reshape(self.interval(name), (2, -1)) for name in self.draws])
+        lines = [f"Parametric bootstrap of {self.fit.name}: {fitted} replicates"]
+        lines += [
+            f"  {label:<16}{estimates[entry]:>12.5g}   95%: {low[entry]:.5g} to {high[entry]:.5g}"
+            for entry, label in enumerate(problem.form.labels)
+            if problem.free[entry]
+        ]
+        return with_warnings(lines, self.warnings)
+
+
+def bootstrap(fit: Fit, *, key: jax.Array, replicates: int = 1000) -> Bootstrap:
+    """Simulate the surveys many times from a fit, and fit each set as the real one was fitted.
+
+    The times, the recorded losses, the covariates and any standard errors stay as they were.
+    A replicate that cannot be fitted is counted in `failed`, with a warning if many are.
+    """
+    problem, random = checked_fit(fit), generator(key)
+    replicates = whole_number("replicates", replicates, 20)
+    params = {
+        name: np.broadcast_to(x, (replicates, *np.shape(x))) for name, x in fit.params.items()
+    }
+    counts = simulate_counts(problem, params, random)[0]
+    copies = with_counts(problem, np.maximum(counts, 0.0))
+    fits = [Fit(*pair) for pair in zip(copies, solve(copies), strict=True)]
+    fits = [one for one in fits if one.converged]
+    if len(fits) < 10:
+        raise InputError(
+            f"Only {len(fits)} of {replicates} simulated series could be fitted, so there is no "
+            "bootstrap. Under this fit the population may nearly always die out."
+        )
+    failed = replicates - len(fits)
+    cautions = tuple(_cautions(fit, fits, failed, float(np.mean((counts < 0).any(axis=1)))))
+    if failed > _NOTABLE * replicates:
+        warnings.warn(cautions[0], DiffpopWarning, stacklevel=2)
+    draws = {name: np.array([one.params[name] for one in fits]) for name in fit.params}
+    return Bootstrap(fit, draws, failed, cautions)
+
+
+def with_counts(problem: Problem, counts: np.ndarray) -> list[Problem]:
+    """The problem with each row of counts in place of its own, for the rows that can be fitted."""
+    steps, form = problem.steps, problem.form
+    usable = np.isfinite(counts).all(axis=1) & (counts > 0).any(axis=1)
+    if form.scale == "log" and form.survey_error == "normal":
+        usable &= (counts > 0).all(axis=1)
+    latest = np.cumsum(steps.seen) - 1
+    return [
+        dataclasses.replace(problem, steps=steps._replace(count=row[latest]))
+        for row in counts[usable]
+    ]
+
+
+def _cautions(fit: Fit, fits: list[Fit], failed: int, negative: float) -> Iterator[str]:
+    if failed:
+        yield (
+            f"{failed} of {failed + len(fits)} simulated series died out or could not be fitted. "
+            "The intervals leave them out, and so may be too narrow."
+        )
+    if negative > _NOTABLE:
+        yield (
+            f"{negative:.0%} of the simulated series had a count below zero, which was taken as "
+            "zero. Additive errors suit these counts badly: try scale='log'."
+        )
+    for name in fit.params:
+        share = np.mean([name in one.unidentified for one in fits])
+        if name in fit.unidentified:
+            yield (
+                f"{name} is not identified, yet the bootstrap takes its estimate as the truth. "
+                "Use the profile likelihood instead."
+            )
+        elif share > _NOTABLE:
+            yield (
+                f"{name} is not identified in {share:.0%} of the replicates, so an end of its "
+                "interval may mean only that there is no limit. Compare the profile likelihood."
+            )

@@ -1,0 +1,95 @@
+"""Figures of posteriors. `name` picks one parameter, such as `"r"` or `"r[1]"`; by default, all."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from diffpop._errors import InputError
+from diffpop.plot._draws import columns_of, histogram, log_axis, panels_for
+from diffpop.plot._style import (
+    BAND_ALPHA,
+    BLUE,
+    INK,
+    VERMILION,
+    axes,
+    label,
+    legend,
+    series,
+    whole_years,
+)
+
+if TYPE_CHECKING:  # Drawing other figures should not load NumPyro.
+    from diffpop.bayes import HierarchicalPosterior, MatrixPosterior, Posterior, Predictive
+
+__all__ = ["posterior", "predictive", "trace"]
+
+
+def posterior(
+    result: "Posterior | HierarchicalPosterior | MatrixPosterior",
+    name: str | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Each parameter's draws and 95% interval, over its prior. For a matrix, the growth rate."""
+    _need(result, "interval", "draws")
+    columns = columns_of(result.draws, name or ("growth_rate" if "U" in result.draws else None))
+    figure, grid = panels_for(len(columns), ax)
+    for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
+        ends = [np.asarray(end)[index] for end in result.interval(parameter)]
+        prior = getattr(result, "prior_draws", {}).get(parameter)
+        prior = None if prior is None else prior[:, *index]
+        histogram(panel, result.draws[parameter][:, *index], ends, text, prior)
+    legend(grid[0])
+    return figure
+
+
+def trace(
+    result: "Posterior | HierarchicalPosterior", name: str | None = None, ax: Axes | None = None
+) -> Figure:
+    """Each chain's draws in order. They should overlap like noise. Ticks mark divergences."""
+    _need(result, "by_chain")
+    columns = columns_of(result.draws, name)
+    figure, grid = panels_for(len(columns), ax)
+    for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
+        chains = result.by_chain[parameter][:, :, *index]
+        for number, chain in enumerate(chains):
+            panel.plot(chain, linewidth=0.4, alpha=0.7, **series(number))
+        if chains.min() > 0 and chains.max() > 10 * np.median(chains):
+            log_axis(panel, "y")
+        diverged = np.flatnonzero(result.diverging.any(axis=0))
+        panel.vlines(diverged, 0, 0.06, color=INK, transform=panel.get_xaxis_transform())
+        r_hat, ess = result.r_hat[parameter][index], result.ess[parameter][index]
+        label(panel, x="Draw", y=text, title=f"R-hat {r_hat:.3f}, ESS {ess:.0f}")
+    return figure
+
+
+def predictive(result: "Predictive", ax: Axes | None = None) -> Figure:
+    """The real counts among simulated ones: their 50% and 95% bands, and a few whole series."""
+    _need(result, "checks")
+    figure, ax = axes(ax)
+    for level, strength in ((0.95, 1.0), (0.5, 1.8)):
+        style = {"color": BLUE, "alpha": strength * BAND_ALPHA, "linewidth": 0}
+        ax.fill_between(
+            result.time, *result.interval(level), label=f"{level:.0%} of series", **style
+        )
+    low, high = result.interval()
+    some = result.counts[:: max(len(result.counts) // 8, 1)].T
+    ax.plot(result.time, some, color=BLUE, linewidth=0.5, alpha=0.6)
+    ax.plot(result.time, result.observed, "o", color=VERMILION, markersize=5, label="Real counts")
+    top, least = max(high.max(), result.observed.max()), result.observed[result.observed > 0].min()
+    if top > 20 * result.observed.max():
+        ax.set_yscale("symlog", linthresh=least / 10)
+        ax.set_ylim(0, min(top, 1e4 * result.observed.max()))
+    else:
+        bottom = min(low.min(), result.observed.min())
+        ax.set_ylim(bottom - 0.05 * (top - bottom), top + 0.1 * (top - bottom))
+    whole_years(ax)
+    label(ax, x="Year", y="Count", title=f"Counts simulated from the {result.kind}")
+    legend(ax, outside=True)
+    return figure
+
+
+def _need(result: Any, *names: str) -> None:
+    if not all(hasattr(type(result), name) or hasattr(result, name) for name in names):
+        raise InputError(f"This figure cannot be drawn from a {type(result).__name__}.")
