@@ -1,7 +1,7 @@
 """Predict a statistic from each step's state, so that a score need only explain the surprise.
 
 Any prediction that does not look ahead leaves the gradient unbiased. Each half of a block is
-predicted by a regression fitted to the other half, one for each step.
+predicted by a regression fitted to the other half, one for each short stretch of steps.
 """
 
 import dataclasses
@@ -54,30 +54,48 @@ def predict(
     if half < _ENOUGH:
         prediction = jnp.broadcast_to(level[::-1], (steps, 2, half))
     else:
-        settled = jnp.repeat(_standard(settled), _spacing(steps), axis=0)[:steps]
-        size, linear, settled = (
-            values.reshape(steps, 2, 1, half)
-            for values in (_standard(jnp.log(1 + total)), _standard(total), settled)
+        stride = _stride(steps)
+        groups = -(-steps // stride)
+        # Steps that share a regression lie on the second axis, and the last step fills the gap.
+        times = np.minimum(np.arange(groups * stride), steps - 1).reshape(groups, stride)
+        size, linear = (
+            _standard(values)[times].reshape(groups, stride, 2, half)
+            for values in (jnp.log(1 + total), total)
         )
-        position = jnp.clip(size * (_KNOTS - 1) / 4.4, -3.0, 3.0) + 3.0
-        hats = jnp.maximum(1 - jnp.abs(position - np.arange(_KNOTS)[:, None]), 0.0)
-        target = jnp.broadcast_to((outcome - level)[:, None], size.shape)
-        rows = jnp.concatenate([hats, hats * settled, linear, target], axis=2)
+        settled = _standard(settled)[times[:, :1] // _spacing(steps)].reshape(groups, 1, 2, half)
+        middle = slice(stride // 2, stride // 2 + 1)
+        rows = jnp.broadcast_arrays(
+            *_features(size[:, middle], linear[:, middle], settled), outcome - level
+        )
+        rows = jnp.stack(rows, axis=3)[:, 0]
         products = jnp.einsum("thfr,thgr->thfg", rows, rows, precision="highest")[:, :, :-1]
         slopes = _solve(products + (_RIDGE + 1e-5 * half) * np.eye(*products.shape[2:]))
-        terms = (slopes[:, ::-1, at, None] * rows[:, :, at] for at in range(slopes.shape[2]))
-        prediction = sum(terms, start=level[::-1])
+        features = enumerate(_features(size, linear, settled))
+        terms = (slopes[:, None, ::-1, at, None] * feature for at, feature in features)
+        prediction = sum(terms, start=level[::-1]).reshape(-1, 2, half)[:steps]
     return jnp.where(jnp.isfinite(prediction), prediction, 0.0).reshape(steps, -1)
 
 
+def _features(size: Array, linear: Array, settled: Array) -> list[Array]:
+    """A broken line in log abundance, another for what is settled, and abundance itself."""
+    position = jnp.clip(size * (_KNOTS - 1) / 4.4, -3.0, 3.0) + 3.0
+    hats = [jnp.maximum(1 - jnp.abs(position - knot), 0.0) for knot in range(_KNOTS)]
+    return [*hats, *(hat * settled for hat in hats), linear]
+
+
+def _stride(steps: int) -> int:
+    """How many steps in a row share one regression."""
+    return max(-(-steps // (2 * _CHECKPOINTS)), 1)
+
+
 def _spacing(steps: int) -> int:
-    return max(-(-steps // _CHECKPOINTS), 1)
+    return 2 * _stride(steps) if steps > _CHECKPOINTS else 1
 
 
 def _solve(system: Float[Array, "... row column"]) -> Float[Array, "... row"]:
     """Solve positive definite systems, whose right-hand side is their last column.
 
-    JAX's own batched solver waits for the CPU's thread pool from inside it, so two at once can hang.
+    JAX's batched solver waits for the CPU's thread pool from inside it, so two at once can hang.
     """
 
     def eliminate(at: Array, system: Array) -> Array:

@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array
 
 from diffpop.random.quantiles import ELEMENTWISE
+from diffpop.simulation.blocks import on_cpu
 from diffpop.simulation.programs import CALLS, bind, replay
 
 _BROADCASTING = {
@@ -25,7 +26,7 @@ _BROADCASTING = {
     *("and", "or", "xor", "shift_left", "shift_right_logical", "eq", "ne", "lt", "le", "gt", "ge"),
 }
 # Up to this many terms a sum is written out, so that it joins the loop that uses it.
-_SHORT_SUM = 32
+_SHORT_SUM = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,11 +105,19 @@ def _rearranged(name: str, settings: Any, given: list[Any], shape: tuple[int, ..
         return lax.concatenate([_spread(part, shape[-1]) for part in given], settings["dimension"])
     if name == "stack":
         return jnp.stack([_spread(part, shape[-1]) for part in given], settings["axis"])
-    if name == "reduce_sum":
-        axes = tuple(settings["axes"])
-        if 0 < (terms := math.prod(first.shape[axis] for axis in axes)) <= _SHORT_SUM:
-            rows = jnp.moveaxis(first, axes, range(len(axes))).reshape(terms, *shape)
-            return functools.reduce(lax.add, [rows[term] for term in range(terms)])
+    if name == "reduce_sum" and on_cpu():
+        return _sum(first, tuple(settings["axes"]), shape)
+    return None
+
+
+def _sum(array: Array, axes: tuple[int, ...], shape: tuple[int, ...]) -> Array | None:
+    """A sum in a form for which XLA writes vector code, as it does not for its own reduction."""
+    terms = math.prod(array.shape[axis] for axis in axes)
+    rows = jnp.moveaxis(array, axes, range(len(axes))).reshape(terms, math.prod(shape))
+    if 0 < terms <= _SHORT_SUM:
+        return functools.reduce(lax.add, [rows[term] for term in range(terms)]).reshape(shape)
+    if terms and jnp.issubdtype(array.dtype, jnp.floating):
+        return jnp.dot(jnp.ones(terms, array.dtype), rows, precision="highest").reshape(shape)
     return None
 
 

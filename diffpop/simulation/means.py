@@ -1,7 +1,9 @@
 """The mean of a statistic over replicates, with a gradient that passes through chance."""
 
 import functools
+import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +18,7 @@ from jaxtyping import Array
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced
 from diffpop.simulation.audit import refuse_hidden_parameters
-from diffpop.simulation.blocks import block_size, compiled, each_block
+from diffpop.simulation.blocks import block_size, compiled, each_block, workers
 from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shared_out
 from diffpop.simulation.ensemble import checked_replicates, is_transformed, run_shapes
 from diffpop.simulation.faults import first_fault
@@ -33,6 +35,7 @@ ESTIMATORS = ("score", "relaxed")
 _HELD_PER_STEP, _HELD_PER_CLASS = 24, 8
 _MOST_HELD = 2**26
 _MOST_REPLICATES = 2048
+_BLOCKS_PER_CALL = 8
 
 
 def expectation(
@@ -120,13 +123,18 @@ def sums(
         total = _all_blocks(work, given, count, size, mesh)
     else:
         given = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, given)
+        span = size * min(-(-replicates // (size * workers())), _BLOCKS_PER_CALL)
 
-        def one(first: int) -> Sums:
-            block = compiled(_block)(work, given, np.asarray(first, np.uint32), count, size)
-            return jax.tree.map(np.asarray, block)
+        def several(first: int) -> list[Sums]:
+            end = min(first + span, replicates)
+            rows = compiled(_blocks)(work, given, np.array([first, end], np.uint32), size)
+            rows = jax.tree.map(np.asarray, rows)
+            used = range(-(-(end - first) // size))
+            return [jax.tree.map(operator.itemgetter(row), rows) for row in used]
 
-        add = functools.partial(jax.tree.map, np.add)
-        total = functools.reduce(add, each_block(one, replicates, size))
+        # Blocks are added one by one, so the number of cores cannot change the rounding.
+        blocks = itertools.chain.from_iterable(each_block(several, replicates, span))
+        total = functools.reduce(functools.partial(jax.tree.map, np.add), blocks)
     if not is_traced(total) and not np.all(np.isfinite(total.value)):
         raise InputError(first_fault(setup, replicates) or "The statistic is NaN or infinite.")
     return total
@@ -145,6 +153,23 @@ def _gradient_block(setup: Setup, own: int) -> int:
 def _block(work: Callable[..., Sums], given: Any, first: Value, count: Value, size: int) -> Sums:
     indices = first + jnp.arange(size, dtype=jnp.uint32)
     return work(given, indices, indices < count)
+
+
+def _blocks(work: Callable[..., Sums], given: Any, span: Array, size: int) -> Sums:
+    """The sums of each block in a span of replicates, on a new first axis.
+
+    The system hands over working memory anew for each call, which can cost as much as one block.
+    """
+    first, end = span
+    traced = eqx.filter_jit(_block)
+
+    def fill(row: Array, rows: Sums) -> Sums:
+        block = traced(work, given, first + row * size, end, size)
+        return jax.tree.map(lambda stack, part: stack.at[row].set(part), rows, block)
+
+    shapes = eqx.filter_eval_shape(traced, work, given, first, end, size)
+    rows = jax.tree.map(lambda x: jnp.zeros((_BLOCKS_PER_CALL, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(jnp.uint32(0), (end - first + size - 1) // size, fill, rows)
 
 
 @eqx.filter_jit
