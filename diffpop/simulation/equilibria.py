@@ -184,5 +184,7 @@ def _measured(setup: Setup, search: fixed_point.Search) -> tuple[Any, ...]:
     )
     parameters = jax.tree.leaves(eqx.filter(setup.model, eqx.is_inexact_array))
     eigenvalues = search.eigenvalues + sum(no_derivative(leaf).sum() for leaf in parameters)
-    spoil = jnp.where(search.verdict == fixed_point.FOUND, 1.0, jnp.nan)
+    # This is 1, or else NaN with derivatives of every order that are NaN too.
+    mark = jnp.where(search.verdict == fixed_point.FOUND, 0.0, jnp.nan)
+    spoil = jnp.exp(sum(((mark * jnp.nan_to_num(leaf)).sum() for leaf in parameters), mark))
     return jax.tree.map(lambda x: x * spoil, (step.counts(point), removed, added, eigenvalues))

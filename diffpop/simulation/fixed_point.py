@@ -82,7 +82,7 @@ class Search(NamedTuple):
 def search(setup: Setup, settled: bool) -> Search:
     """Newton's method, from where the population settles or else from its start."""
     step = Map(setup)
-    start = _settle(step) if settled else step.start
+    start, steady = _settle(step) if settled else (step.start, jnp.array(True))
     point, jacobian, misfit = _newton(step, start)
     eps = jnp.finfo(point.dtype).eps
     finite = jnp.isfinite(jacobian).all()
@@ -90,12 +90,13 @@ def search(setup: Setup, settled: bool) -> Search:
     eigenvalues = eigenvalues[jnp.argsort(-jnp.abs(eigenvalues))]
     repels = ((eigenvalues.real > 1) & (eigenvalues.imag == 0)).any()
     moved = (jnp.abs(point - step.start) / step.scale(point)).max() > 100 * eps
+    # A population cannot have settled on a point that drives it steadily away.
+    astray = settled & repels & moved
     faults = {
         BROKEN: ~within_domains(setup.model) | ~jnp.all(setup.initial >= 0),
         TIMED: _is_timed(step, step.start) | _is_timed(step, point),
-        # A population cannot have settled on a point that drives it steadily away.
-        DRIFTS: ~jnp.isfinite(start).all() | (settled & repels & moved),
-        NOT_FOUND: ~(misfit <= 200 * eps) | ~finite,
+        DRIFTS: ~jnp.isfinite(start).all() | (astray & ~steady),
+        NOT_FOUND: ~(misfit <= 200 * eps) | ~finite | astray,
         NOT_ISOLATED: jnp.abs(eigenvalues - 1).min() < 200 * eps,
     }
     return Search(point, eigenvalues, jnp.select(list(faults.values()), list(faults), FOUND))
@@ -114,8 +115,8 @@ def _arrays(tree: Any) -> Any:
     return jax.tree.map(jnp.asarray, tree)
 
 
-def _settle(step: Map) -> Vector:
-    """The mean of the last round of steps, which lies inside any cycle."""
+def _settle(step: Map) -> tuple[Vector, Array]:
+    """The mean of the last round of steps, which lies inside any cycle, and if it is steady."""
 
     def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         rounds, point, before, _ = carry
@@ -124,7 +125,8 @@ def _settle(step: Map) -> Vector:
         return rounds + 1, point, mean, (jnp.abs(mean - before) / step.scale(mean)).max()
 
     start = (0, step.start, step.start, jnp.full((), jnp.inf))
-    return lax.while_loop(lambda c: (c[0] < _MOST_ROUNDS) & (c[3] > _STEADY), one_round, start)[2]
+    end = lax.while_loop(lambda c: (c[0] < _MOST_ROUNDS) & (c[3] > _STEADY), one_round, start)
+    return end[2], end[3] <= _STEADY
 
 
 def _newton(step: Map, start: Vector) -> tuple[Vector, Array, Array]:

@@ -5,7 +5,7 @@ ramp's width is found by nudging the run and seeing how far the two sides of the
 apart, so it is right whether they are animals, ratios or logarithms.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +24,9 @@ from diffpop.simulation.runs import Run
 
 # A ramp on continuous abundance is widened by this share of the start, for a threshold of zero.
 _OF_START = 0.005
+# A ramp that must lie to one side of its threshold is cut to this share of its width.
+_NARROWEST = 0.25
+_FAR = 1e3
 
 _LOGIC: dict[str, Callable[..., Array]] = {
     "and": lambda a, b: a * b,
@@ -48,52 +51,108 @@ def smoothed(statistic: Frozen, run: Run, whole_animals: bool) -> Array:
     """The statistic of a run, with ramps for its thresholds.
 
     With whole animals a ramp joins the two whole numbers either side of the threshold. Otherwise
-    it is centred on the threshold, unless that is zero.
+    it is centred on the threshold, but stops short of any value that many runs share exactly: zero,
+    the start, or a level at which a rule holds them.
     """
-    jaxpr = statistic.program.jaxpr
-    gaps: list[Array] = []
 
-    def note(name: str, a: Array, b: Array) -> Array:
-        gaps.append(b - a)
-        return _soft(name, b - a, jnp.ones(()), jnp.zeros(()))
+    def replayed(given: Run, compare: Callable[..., Array]) -> Array:
+        jaxpr, inputs = statistic.program.jaxpr, jax.tree.leaves(given)
+        return _replay(jaxpr, statistic.constants, inputs, [True] * len(inputs), compare)[0][0]
 
-    nudged = jax.tree.leaves(_nudged(lax.stop_gradient(run), whole_animals))
-    _replay(jaxpr, statistic.constants, nudged, [True] * len(nudged), note)
-    moved: Iterator[Array] = iter(gaps)
+    def margins(probe: Run) -> list[Array]:
+        found = []
+
+        def note(name: str, a: Array, b: Array) -> Array:
+            found.append(_margin(name, a, b))
+            return _plain_ramp(name, found[-1], 1.0)
+
+        replayed(probe, note)
+        return lax.stop_gradient(found)
+
+    fixed = lax.stop_gradient(run)
+    probes = [_each(fixed, jnp.round)] if whole_animals else _furthest(fixed)
+    # The start is never nudged, and so can hide a nudge in one direction from a minimum.
+    nudged = [_nudged(fixed, whole_animals, direction) for direction in (1, -1)]
+    probed = zip(*map(margins, [*nudged, *probes]), strict=True)
 
     def compare(name: str, a: Array, b: Array) -> Array:
-        width = jnp.abs(next(moved) - (b - a))
+        margin, (up, down, *marks) = _margin(name, a, b), next(probed)
+        up, down = lax.stop_gradient((jnp.abs(up - margin), jnp.abs(down - margin)))
+        width = jnp.where((down > up) & (down < jnp.inf), down, up)
         if whole_animals:
-            width, centred = jnp.where((width > 1e-6) & (width < 0.99), width, 1.0), False
+            width = jnp.where((width > 1e-6) & (width < 0.99), width, 1.0)
         else:
-            natural = RAMP_WIDTH * jnp.maximum(jnp.abs(a), jnp.abs(b)) + 1e-30
-            width, centred = jnp.where(width > 0.01 * natural, width, natural), (a != 0) & (b != 0)
-        return _soft(name, b - a, lax.stop_gradient(width), jnp.asarray(centred))
+            natural = lax.stop_gradient(RAMP_WIDTH * jnp.maximum(jnp.abs(a), jnp.abs(b)) + 1e-30)
+            width = jnp.where(width > 0.01 * natural, width, natural)
+        plain = _plain_ramp(name, margin, width)
+        if name in ("eq", "ne"):
+            return plain
+        if whole_animals:
+            # How far above the threshold the nearest whole number of animals lies.
+            phase = marks[0] / width % 1
+            return jnp.where(jnp.abs(phase - 0.5) < 0.499, ramp(margin / width + 1 - phase), plain)
+        return jnp.where((a != 0) & (b != 0), _centred_ramp(name, margin, width, marks), plain)
 
-    inputs = jax.tree.leaves(run)
-    return _replay(jaxpr, statistic.constants, inputs, [True] * len(inputs), compare)[0][0]
+    return replayed(run, compare)
 
 
-def _nudged(run: Run, whole_animals: bool) -> Run:
+def _margin(name: str, a: Array, b: Array) -> Array:
+    """By how much a comparison of a with b is true."""
+    return b - a if name in ("lt", "le") else a - b
+
+
+def _plain_ramp(name: str, margin: Array, width: Any) -> Array:
+    """How true a comparison is. At a tie it is as true as the comparison itself."""
+    if name in ("eq", "ne"):
+        apart = ramp(jnp.abs(margin) / width)
+        return apart if name == "ne" else 1 - apart
+    return ramp(margin / width + (name in ("le", "ge")))
+
+
+def _centred_ramp(name: str, margin: Array, width: Array, shared: list[Array]) -> Array:
+    """A ramp about a margin of 0, narrowed or shifted to end at a `shared` margin within it."""
+    anchor, height, reach = 0.0, 0.5, width / 2
+    for mark in shared:
+        near = jnp.abs(mark) < reach
+        holds = mark >= 0 if name in ("le", "ge") else mark > 0
+        anchor, height = jnp.where(near, mark, anchor), jnp.where(near, holds, height)
+        reach = jnp.where(near, jnp.abs(mark), reach)
+    return ramp((margin - anchor) / jnp.maximum(2 * reach, _NARROWEST * width) + height)
+
+
+def _each(run: Run, change: Callable[[Array], Array]) -> Run:
+    return jax.tree.map(lambda x: change(x) if eqx.is_inexact_array(x) else x, run)
+
+
+def _furthest(run: Run) -> list[Run]:
+    """The run with all but its start far higher, and far lower. A repeated peak is a ceiling."""
+
+    def after_start(change: Callable[[Array], Array]) -> Run:
+        def changed(values: Array) -> Array:
+            first = len(values) - run.steps
+            return jnp.concatenate([values[:first], change(values[first:])])
+
+        return _each(run, changed)
+
+    def raised(values: Array) -> Array:
+        peak = values.max(0, initial=0.0)
+        held = (values >= (1 - 1e-6) * peak).sum(0) > 1
+        return jnp.where(held, peak, _FAR * (values + peak + 1))
+
+    return [after_start(raised), after_start(lambda values: values / _FAR)]
+
+
+def _nudged(run: Run, whole_animals: bool, direction: int) -> Run:
     def nudge(values: Array, extra: Any = 0.0) -> Array:
         if not eqx.is_inexact_array(values):
             return values
-        return values + (1.0 if whole_animals else RAMP_WIDTH * values + extra)
+        return values + direction * (1.0 if whole_animals else RAMP_WIDTH * values + extra)
 
     def later(values: Array) -> Array:
         return nudge(values, _OF_START * run.total[0]).at[0].set(values[0])
 
     moved = (later(run.total), later(run.counts))
     return eqx.tree_at(lambda run: (run.total, run.counts), jax.tree.map(nudge, run), moved)
-
-
-def _soft(name: str, gap: Array, width: Array, centred: Array) -> Array:
-    """How true a comparison of a with b is, from `gap`, which is b - a."""
-    if name in ("eq", "ne"):
-        apart = ramp(jnp.abs(gap) / width)
-        return apart if name == "ne" else 1 - apart
-    margin = (gap if name in ("lt", "le") else -gap) / width
-    return ramp(margin + jnp.where(centred, 0.5, 1.0 if name in ("le", "ge") else 0.0))
 
 
 def _replay(

@@ -69,7 +69,7 @@ process = [
     { name = "life", max_litter = 2, capacity_cv = "none", newborn_variation = 0.2 },
     { name = "cull", type = "Proportional", rate = { by_sex = [0, 0.1] } },
     { name = "harvest", type = "Escapement", level = 40, after = "cull" },
-    { name = "migration", type = "Migration", propensity = 0.1, attractivity = [1, 3], after = "life" },
+    { name = "migration", type = "Migration", propensity=0.1, attractivity=[1, 3], after = "life" },
 ]
 """
 )

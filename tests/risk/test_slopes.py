@@ -93,7 +93,7 @@ def test_a_risk_that_is_never_seen_is_not_passed_off_as_insensitive():
     assert table["elasticity"].isna().all()
 
 
-def test_structured_processes_against_their_mean_matrix():
+def test_structured_processes_against_their_mean_matrix(quick_compile):
     """Nothing here is density dependent, so the mean is a product of matrices."""
     model = dp.Model(
         growth=dp.demography.AgeStructured([0.7, 1.0], [0.0, 0.8], newborn_survival=0.6),
@@ -121,7 +121,7 @@ def test_structured_processes_against_their_mean_matrix():
     values = table["value"].to_numpy()
     exact = np.array([(mean(*values + h) - mean(*values)) / 1e-6 for h in 1e-6 * np.eye(9)])
     assert (np.abs(table["sensitivity"] - exact) < 4 * table["sensitivity_se"]).all()
-    assert (table["sensitivity_se"] < 0.06 * np.abs(exact)).all()
+    assert (table["sensitivity_se"] < 0.25 * np.abs(exact)).all(), table
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,7 @@ def test_the_value_is_the_mean_of_simulate():
     model = dp.Model(removal=dp.policy.Quota(2), growth=dp.demography.BirthDeath(0.14, 0.08))
     curve = dp.expectation(lambda run: run.total == 0, model, 35, 50, 5000, key=KEY)
     runs = dp.simulate(model, 35, 50, 5000, key=KEY)
-    assert curve == pytest.approx((runs.total == 0).mean(0), abs=1e-6)
+    np.testing.assert_allclose(curve, np.mean(runs.total == 0, 0), atol=1e-6)
 
 
 def wandering(r, sd):
@@ -144,7 +144,7 @@ def test_continuous_noise_is_pathwise():
 
     mean, slopes = jax.value_and_grad(last, (0, 1, 2))(0.02, 0.1, 100.0)
     assert mean == pytest.approx(100 * np.exp(0.25), rel=0.005)
-    assert [slopes[0], slopes[2]] == pytest.approx([10 * mean, mean / 100], rel=1e-4)
+    np.testing.assert_allclose([slopes[0], slopes[2]], [10 * mean, mean / 100], rtol=1e-4)
     assert slopes[1] == pytest.approx(100 * np.exp(0.25), rel=0.06)
 
 
