@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         exact,
         growth,
         matrix,
+        papers,
         plot,
         policy,
         random,
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
         read_populations,
         read_surveys,
     )
-    from diffpop.inference import Fit, compare, fit, fit_many
+    from diffpop.inference import Fit, compare, fit, fit_breaks, fit_many
     from diffpop.matrix.derivatives import elasticity, sensitivity
     from diffpop.simulation import (
         Chance,
@@ -67,7 +68,7 @@ _HOMES = {
         "read_populations",
         "read_surveys",
     ),
-    "inference": ("Fit", "compare", "fit", "fit_many"),
+    "inference": ("Fit", "compare", "fit", "fit_breaks", "fit_many"),
     "matrix.derivatives": ("elasticity", "sensitivity"),
     "simulation": (
         "Chance",
@@ -116,10 +117,12 @@ __all__ = [
     "exact",
     "expectation",
     "fit",
+    "fit_breaks",
     "fit_many",
     "growth",
     "matrix",
     "optimize",
+    "papers",
     "parameter",
     "plot",
     "policy",

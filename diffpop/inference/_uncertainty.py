@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import stats
 
+from diffpop._errors import InputError
 from diffpop._parameters import REAL
 from diffpop.growth import Exponential
 from diffpop.inference._compiling import in_blocks
@@ -13,8 +15,18 @@ from diffpop.inference.likelihood import Description, describe, objective
 from diffpop.inference.problem import Problem
 from diffpop.inference.series import Series
 
+NOISES = ("process_sd", "survey_sd", "dispersion")
 # A standard error this large, on the log scale, spans more than any population could.
 _HOPELESS = 10.0
+
+
+class Abundance(NamedTuple):
+    """The number of animals at each step of a fit, with an interval."""
+
+    time: np.ndarray
+    estimate: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 class Curvature(NamedTuple):
@@ -22,6 +34,35 @@ class Curvature(NamedTuple):
 
     covariance: np.ndarray  # zero for entries that are fixed or held
     unidentified: np.ndarray
+
+
+def checked_level(level: Any) -> float:
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise InputError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def generator(key: Any) -> np.random.Generator:
+    """A NumPy generator that depends on the key alone."""
+    try:
+        data = np.asarray(jax.random.key_data(key))
+        if data.ndim == 1:
+            return np.random.default_rng(data)
+    except (TypeError, AttributeError):
+        pass
+    raise InputError(f"key must be one key from jax.random.key, not {key!r}.")
+
+
+def is_noise(problem: Problem) -> np.ndarray:
+    """Which entries of the vector measure noise."""
+    return np.array([slot.name in NOISES for slot in problem.form.entries])
+
+
+def spare_surveys(problem: Problem) -> float:
+    """The degrees of freedom with which noise is estimated. Infinite if it is all known."""
+    if not np.any(problem.free & is_noise(problem)):
+        return np.inf
+    return max(problem.n_observations - int(np.sum(problem.free & ~is_noise(problem))), 1)
 
 
 def curvature_at(problem: Problem, point: np.ndarray, hessian: np.ndarray) -> Curvature:
@@ -82,6 +123,32 @@ def abundance_state(problem: Problem, vectors: np.ndarray) -> tuple[Any, Any]:
     if problem.form.scale == "log":
         return described.state - np.log(share), described.state_variance
     return described.state / share, described.state_variance / share**2
+
+
+def widening(problem: Problem, level: float) -> float:
+    """How many standard errors an interval reaches, given how well the noise is known."""
+    spare, tail = spare_surveys(problem), (1 + checked_level(level)) / 2
+    if np.isinf(spare):
+        return float(stats.norm.ppf(tail))
+    return float(stats.t.ppf(tail, spare) * np.sqrt(problem.n_observations / spare))
+
+
+def abundance_band(
+    problem: Problem, point: np.ndarray, covariance: np.ndarray | None, level: float
+) -> Abundance:
+    """The number of animals, with an interval that allows for any `covariance` of the estimates."""
+    reach, nudges = stats.norm.ppf((1 + checked_level(level)) / 2), np.zeros((0, len(point)))
+    if covariance is not None:
+        spreads, axes = np.linalg.eigh(covariance)
+        reach, nudges = widening(problem, level), 1e-4 * (axes * np.sqrt(np.abs(spreads))).T
+    means, variances = abundance_state(problem, np.vstack([point, point + nudges, point - nudges]))
+    above, below = np.split(np.nan_to_num(means[1:], neginf=0.0), 2)
+    variance = variances[0] + np.sum(((above - below) / 2e-4) ** 2, axis=0)
+    band = means[0] + np.array([[0], [-1], [1]]) * reach * np.sqrt(variance)
+    with np.errstate(over="ignore"):
+        band = np.exp(band) if problem.form.scale == "log" else np.maximum(band, 0.0)
+    shown = problem.steps.seen | (problem.form.noise != "process")
+    return Abundance(problem.steps.time[shown], *band[:, shown])
 
 
 def draw_vectors(

@@ -101,7 +101,7 @@ def fit_many(law: Law | type[Law], surveys: Iterable[Surveys], **options: Any) -
             prepared.append(Unfitted(kind, names, table, chosen, str(error)))
     optima = iter(solve([one for one in prepared if isinstance(one, Problem)]))
     fits = [Fit(one, next(optima)) if isinstance(one, Problem) else one for one in prepared]
-    _warn_of_failures(fits)
+    warn_of_failures(fits)
     return fits
 
 
@@ -124,7 +124,7 @@ def fit_breaks(
         raise InputError("A search for a break needs at least 5 surveys, or some dates to try.")
     problems = [prepare(law, surveys, dataclasses.replace(chosen, breaks=[t])) for t in tried]
     fits = [Fit(*pair, searched=1) for pair in zip(problems, solve(problems), strict=True)]
-    _warn_of_failures(fits)
+    warn_of_failures(fits)
     return fits
 
 
@@ -134,7 +134,7 @@ def _options(given: dict[str, Any]) -> Options:
     return Options(**given)
 
 
-def _warn_of_failures(fits: list[Fit]) -> None:
+def warn_of_failures(fits: list[Fit]) -> None:
     failed = [member for member, result in enumerate(fits) if not result.converged]
     if failed:
         warnings.warn(

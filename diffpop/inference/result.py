@@ -2,23 +2,26 @@
 
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from scipy import stats
 
 from diffpop._errors import InputError
-from diffpop._parameters import Domain, checked, whole_number
+from diffpop._parameters import whole_number
 from diffpop.data import Surveys
 from diffpop.growth import Law
 from diffpop.inference import _cautions
 from diffpop.inference._uncertainty import (
+    NOISES,
+    Abundance,
     Curvature,
+    abundance_band,
     abundance_state,
     curvature_at,
     describe_each,
     draw_vectors,
+    generator,
     natural_errors,
 )
 from diffpop.inference.forecasting import FittedModel, fitted_model
@@ -27,15 +30,6 @@ from diffpop.inference.likelihood import Description
 from diffpop.inference.problem import Problem
 from diffpop.inference.search import Optimum
 from diffpop.simulation import Process
-
-
-class Abundance(NamedTuple):
-    """The number of animals at each step of a fit, with an interval."""
-
-    time: np.ndarray
-    estimate: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
 
 
 class Fit:
@@ -156,8 +150,7 @@ class Fit:
         With process noise it is per unit time: its square is the unbiased process variance.
         """
         free = zip(self.problem.form.entries, self.problem.free, strict=True)
-        noises = ("process_sd", "survey_sd", "dispersion")
-        spare = self.n_observations - sum(f and slot.name not in noises for slot, f in free)
+        spare = self.n_observations - sum(f and slot.name not in NOISES for slot, f in free)
         spans = np.append(1.0, np.diff(self.time)) if self.options.noise == "process" else 1.0
         return np.sqrt(np.sum(self.residuals**2 / spans) / (spare if spare > 0 else np.nan))
 
@@ -177,23 +170,13 @@ class Fit:
         """The number of animals at every step, surveyed or not, with an interval.
 
         With both noises it is smoothed: each estimate uses all the surveys. Error in the
-        parameters is added by the delta method, unless `parameter_error` is false. A fit with
-        process noise alone takes the counts as exact, and says nothing of the times between.
+        parameters is added by the delta method, with Student's t for few surveys, unless
+        `parameter_error` is false. A fit with process noise alone takes the counts as exact, and
+        says nothing of the times between.
         """
         self._need_an_optimum()
-        level = float(checked("level", level, Domain(0.0, 1 - 1e-12, open=True)))
-        spreads, axes = np.linalg.eigh(self.covariance * parameter_error)
-        nudges = 1e-4 * (axes * np.sqrt(np.maximum(spreads, 0.0))).T
-        vectors = self.optimum.point + np.concatenate([0 * nudges[:1], nudges, -nudges])
-        means, variances = abundance_state(self.problem, vectors)
-        above, below = np.split(np.nan_to_num(means[1:]), 2)
-        variance = variances[0] + np.sum(((above - below) / 2e-4) ** 2, axis=0)
-        reach = stats.norm.ppf((1 + level) / 2) * np.sqrt(variance)
-        band = means[0] + np.array([[0], [-1], [1]]) * reach
-        band = np.exp(band) if self.options.scale == "log" else np.maximum(band, 0.0)
-        steps = self.problem.steps
-        shown = steps.seen | (self.options.noise != "process")
-        return Abundance(steps.time[shown], *band[:, shown])
+        covariance = self.covariance if parameter_error else None
+        return abundance_band(self.problem, self.optimum.point, covariance, level)
 
     def draws(self, count: int, *, key: jax.Array) -> dict[str, np.ndarray]:
         """Plausible sets of parameters, each with its `"abundance"` at the last survey.
@@ -203,11 +186,7 @@ class Fit:
         away from its normal approximation. A parameter that is not identified does not vary.
         """
         self._need_an_optimum()
-        count = whole_number("count", count, 1)
-        try:
-            random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        except TypeError:
-            raise InputError(f"key must come from jax.random.key, not {key!r}.") from None
+        count, random = whole_number("count", count, 1), generator(key)
         problem, point = self.problem, self.optimum.point
         vectors = draw_vectors(problem, point, self.loglik, self.covariance, count, random)
         means, variances = abundance_state(problem, vectors)
@@ -327,3 +306,11 @@ class Unfitted(Fit):
         if name in ("problem", "optimum"):
             self._need_an_optimum()
         raise AttributeError(name)
+
+
+def checked_fit(fit: Any) -> Problem:
+    """The problem of a fit that has converged."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit must be a result of dp.fit, not {type(fit).__name__}.")
+    fit._need_an_optimum()
+    return fit.problem

@@ -1,0 +1,94 @@
+"""Figures of a fitted population."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from diffpop._errors import InputError
+from diffpop.inference.result import Abundance, Fit
+from diffpop.papers.dennis import Extinction
+from diffpop.plot._draws import expect
+from diffpop.plot._style import (
+    BAND_ALPHA,
+    BLUE,
+    INK,
+    MUTED,
+    VERMILION,
+    axes,
+    label,
+    legend,
+    whole_years,
+)
+
+if TYPE_CHECKING:
+    from diffpop.bayes import Posterior
+
+__all__ = ["diffusion", "fit"]
+
+
+def fit(
+    result: "Fit | Posterior",
+    ax: Axes | None = None,
+    *,
+    level: float = 0.95,
+    forecast: Abundance | None = None,
+) -> Figure:
+    """The counts, and the abundance that a fit or a posterior makes of them, with its interval.
+
+    With process noise alone the counts are the abundance, so a fit shows what it predicted from
+    each count for the next. `forecast`, as from `papers.forecast`, is drawn after the last survey.
+    """
+    if not (isinstance(result, Fit) or hasattr(result, "prior_draws")):
+        raise InputError(f"This figure takes a fit or a posterior, not {type(result).__name__}.")
+    band, surveys, options = result.abundance(level), result.surveys, result.options
+    values = result.params if isinstance(result, Fit) else result.draws
+    share = float(np.median(values.get("catchability", 1.0)))
+    time, count = surveys.time[surveys.made], surveys.count[surveys.made] / share
+    figure, ax = axes(ax)
+    if surveys.se is not None:
+        errors = np.nan_to_num(surveys.se[surveys.made]) / share
+        ax.errorbar(time, count, errors, fmt="none", ecolor=MUTED, elinewidth=0.8)
+    name = "Surveys over catchability" if options.index else "Surveys"
+    ax.plot(time, count, "o", color=INK, markersize=4, label=name, zorder=3)
+    if options.noise != "process":
+        _band(ax, band, BLUE, f"Abundance, {100 * level:g}% interval")
+    elif isinstance(result, Fit):
+        ahead = result.fitted[1:] / share
+        ax.plot([time[:-1], time[1:]], [count[:-1], ahead], color=BLUE, linewidth=1)
+        ax.plot(time[1:], ahead, ".", color=BLUE, label="Predicted from the last")
+    if forecast is not None:
+        expect(forecast, Abundance, "dp.papers.forecast")
+        _band(ax, forecast, VERMILION, "Forecast")
+    for place, date in enumerate(options.breaks):
+        ax.axvline(date, color=MUTED, linestyle=":", label=None if place else "Change in r")
+    # A long upper tail would flatten all that matters.
+    tallest = max(count.max(), *(part.estimate.max() for part in (band, forecast or band)))
+    ax.set_ylim(0, min(ax.get_ylim()[1], 1.7 * tallest))
+    ax.yaxis.set_major_formatter("{x:,.10g}")
+    whole_years(ax)
+    label(ax, "Year", "Animals")
+    legend(ax)
+    return figure
+
+
+def diffusion(result: Extinction, ax: Axes | None = None) -> Figure:
+    """The extinction curve of a diffusion model, with its confidence interval."""
+    expect(result, Extinction, "Diffusion.extinction")
+    figure, ax = axes(ax)
+    order = np.argsort(np.ravel(result.time))
+    curve = Abundance(*(np.ravel(part)[order] for part in (result.time, *result.by_time)))
+    _band(ax, curve, BLUE, f"Estimate, {100 * result.level:g}% interval")
+    ax.set_ylim(0, min(max(1.05 * curve.high.max(), 0.01), 1.02))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    label(ax, "Years ahead", f"Chance of having fallen to {result.threshold:,.6g}")
+    legend(ax)
+    return figure
+
+
+def _band(ax: Axes, band: Abundance, colour: str, name: str) -> None:
+    high = np.minimum(band.high, 1e3 * max(band.estimate.max(), 1))
+    ax.fill_between(band.time, band.low, high, color=colour, alpha=BAND_ALPHA, linewidth=0)
+    ax.plot(band.time, band.estimate, color=colour, label=name)
