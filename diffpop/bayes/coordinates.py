@@ -223,6 +223,7 @@ def _with_growth(
             actual = weights @ law.per_capita(animals) / frame.rate
             rate -= jnp.log((actual**2 + 0.01) / (jnp.expm1(-headroom) ** 2 + 0.01)) / 2
     entries[rates.first] = rate
+    unit = 1.0 if layout.crowded else frame.rate
     for later in range(rates.first + 1, rates.first + int(np.prod(rates.shape))):
-        entries[later] = rate + entries[later] * (1.0 if layout.crowded else frame.rate)
+        entries[later], jacobian = rate + entries[later] * unit, jacobian + jnp.log(unit)
     return entries, jacobian

@@ -151,8 +151,8 @@ def _longest(problems: list[Problem]) -> int:
 
 
 def _pooled_slots(problems: list[Problem], pooled: Any, given: Mapping) -> tuple[Slot, ...]:
-    names = list(dict.fromkeys([pooled] if isinstance(pooled, str) else pooled or ()))
-    if not names:
+    names = [pooled] if isinstance(pooled, str) else pooled
+    if not isinstance(names, list | tuple) or not names:
         raise InputError("pooled must name a parameter. With none, use sample on each population.")
     form = problems[0].form
     for name in names:
@@ -164,7 +164,7 @@ def _pooled_slots(problems: list[Problem], pooled: Any, given: Mapping) -> tuple
             raise InputError(f"{name} cannot be pooled, since it has a bound other than zero.")
         if name in given:
             raise InputError(f"{name} is pooled: give priors for {name}_median and {name}_spread.")
-    return tuple(form.slot[name] for name in names)
+    return tuple(form.slot[name] for name in dict.fromkeys(names))
 
 
 def _shared_slots(pooled: tuple[Slot, ...]) -> tuple[Slot, ...]:

@@ -32,7 +32,7 @@ class HierarchicalPosterior(Samples):
         trace: Trace,
         target_accept: float,
     ) -> None:
-        self._members, self._common, self.populations = members, tuple(common), tuple(members)
+        self._members, self._main, self.populations = members, tuple(common), tuple(members)
         each = [member.draws for member in members.values()]
         own = {name: np.stack([draws[name] for draws in each], axis=1) for name in each[0]}
         super().__init__(common | own, priors, trace, target_accept)
@@ -48,7 +48,7 @@ class HierarchicalPosterior(Samples):
         return f"{len(self._members)} populations, {model_title(self[self.populations[0]].problem)}"
 
     def _entry(self, name: str, index: tuple[int, ...]) -> str:
-        first = () if name in self._common else (str(self.populations[index[0]]),)
+        first = () if name in self._main else (str(self.populations[index[0]]),)
         return ", ".join([*first, *map(str, index[len(first) :])])
 
     def _cautions(self) -> Sequence[str]:
@@ -58,5 +58,5 @@ class HierarchicalPosterior(Samples):
         return cautions
 
     def _for_arviz(self) -> tuple[dict[str, Any], Mapping[str, list[str]], Mapping[str, Any]]:
-        dims = {name: ["population"] for name in self.draws if name not in self._common}
+        dims = {name: ["population"] for name in self.draws if name not in self._main}
         return {}, dims, {"population": list(self.populations)}

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
@@ -137,12 +138,15 @@ def draw_priors(
         for place, (name, prior) in enumerate(priors.items()):
             kernel = compiled(_draw, 0, "shape")
             draws[name] = np.asarray(kernel(as_arrays(prior), key, place, shape=shapes[name]))
+            if np.isnan(draws[name]).any():
+                raise InputError(f"priors[{name!r}] has impossible numbers: {described(prior)}.")
     return draws
 
 
 def _draw(prior: Distribution, key: jax.Array, place: int, shape: tuple[int, ...]) -> Any:
     lead = (PRIOR_DRAWS, *(() if prior.batch_shape else shape))
-    return prior.sample(jax.random.fold_in(key, place), lead)
+    draws = prior.sample(jax.random.fold_in(key, place), lead)
+    return jnp.where(jnp.isnan(prior.log_prob(jnp.mean(draws, axis=0))), jnp.nan, draws)
 
 
 def described(prior: Distribution) -> str:

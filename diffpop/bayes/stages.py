@@ -30,6 +30,8 @@ class MatrixPosterior:
         warnings: All that a reader should know, in plain words.
     """
 
+    _main = ("growth_rate",)
+
     def __init__(
         self, U: np.ndarray, F: np.ndarray, stages: tuple[str, ...], warnings: tuple[str, ...]
     ) -> None:
@@ -61,6 +63,9 @@ class MatrixPosterior:
         stacked = jax.tree.map(lambda x: np.broadcast_to(x, (len(self._U), *np.shape(x))), first)
         return Draws(eqx.tree_at(lambda stages: (stages.U, stages.F), stacked, (self._U, self._F)))
 
+    def _entry(self, name: str, index: tuple[int, ...]) -> str:
+        return f"{self.stages[index[1]]} to {self.stages[index[0]]}"
+
     def __repr__(self) -> str:
         rates, (low, high) = self.draws["growth_rate"], self.interval()
         lines = [
@@ -70,7 +75,7 @@ class MatrixPosterior:
         ]
         middle, (lows, highs) = np.median(self.draws["elasticity"], 0), self.interval("elasticity")
         for source, to in np.argwhere(self.draws["A"].any(axis=0).T):
-            path, cell = f"{self.stages[source]} to {self.stages[to]}", (to, source)
+            path, cell = self._entry("elasticity", (to, source)), (to, source)
             lines.append(
                 f"  {path:<32}{middle[cell]:.3f}   95%: {lows[cell]:.3f} to {highs[cell]:.3f}"
             )

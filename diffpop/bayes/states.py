@@ -8,10 +8,12 @@ exactly so in a linear model. It is a change of variables, and no approximation.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from diffpop._parameters import Value
 from diffpop.growth._flows import integrate, not_negative
+from diffpop.growth.law import Law, has_closed_form, take_step
 from diffpop.inference.dynamics import (
     Params,
     end_losses,
@@ -23,6 +25,12 @@ from diffpop.inference.dynamics import (
 )
 from diffpop.inference.form import Form
 from diffpop.inference.series import Series
+
+# The weight of the result for each number of pulses in which a step's losses are taken. A slope may
+# be rough. But an error in the step itself acts as a shock, of any size as process noise vanishes,
+# so two results are joined to cancel their leading errors.
+_ROUGH = {1: 1.0}
+_CLOSE = {3: 2.0189, 2: -1.0189}
 
 
 def rough_error(params: Params, guide: Value, series: Series, form: Form) -> Array:
@@ -40,7 +48,9 @@ def states_from(
     steps = series.dt, series.loss, taken, varying(params, series, form), 1e-12 * guide[1:]
     path = to_scale(guide, form)
     after, slope = jax.jvp(
-        lambda x: _ahead(params, form, x, *steps), (path[:-1],), (jnp.ones(len(live), path.dtype),)
+        lambda x: _ahead(params, form, _ROUGH, x, *steps),
+        (path[:-1],),
+        (jnp.ones(len(live), path.dtype),),
     )
     noise = params["process_sd"] ** 2 * series.dt
     if form.scale == "log":
@@ -64,7 +74,7 @@ def states_from(
 
     def forward(x: Array, inputs: tuple) -> tuple[Array, Array]:
         kept, push, step = inputs
-        x = kept * _ahead(params, form, x, *step) + push
+        x = kept * _ahead(params, form, _CLOSE, x, *step) + push
         return x, x
 
     start = first[1] / first[0] + spread[0] * shocks[0]
@@ -76,6 +86,7 @@ def states_from(
 def _ahead(
     params: Params,
     form: Form,
+    rules: dict[int, float],
     x: Array,
     dt: Value,
     loss: Value,
@@ -83,13 +94,31 @@ def _ahead(
     changed: Params,
     least: Value,
 ) -> Array:
-    """The state a step later. A flow with no closed form is solved roughly, which is enough."""
+    """The state a step later. A flow that the likelihood solves at length is solved briefly."""
     n = from_scale(x, form)
     if form.solved_numerically:
         law = form.build({name: changed.get(name, params[name]) for name in form.law_names})
         share = params.get("catchability", 1.0)
         n = not_negative(n / share - loss * (form.losses == "start"))
-        n = share * integrate(law.per_capita, n, dt, loss * (form.losses == "spread"), 1)
+        n = share * _flow(law, n, dt, loss * (form.losses == "spread"), rules)
     else:
         n = grow(params, form, n, dt, loss, changed)
     return jnp.log(jnp.maximum(n - taken, least)) if form.scale == "log" else n - taken
+
+
+def _flow(law: Law, n: Array, dt: Value, loss: Value, rules: dict[int, float]) -> Array:
+    if not has_closed_form(type(law)):
+        return integrate(law.per_capita, n, dt, loss, len(rules))
+    waits, shares = np.zeros((2, max(rules) + 1, len(rules)))
+    for rule, pulses in enumerate(rules):
+        nodes, weights = np.polynomial.legendre.leggauss(pulses)
+        waits[: pulses + 1, rule] = np.diff([-1, *nodes, 1]) / 2
+        shares[:pulses, rule] = weights / 2
+    shape = (-1, len(rules)) + (1,) * n.ndim
+
+    def stage(n: Array, pulse: Array) -> tuple[Array, None]:
+        return take_step(law, n, pulse[0] * dt, pulse[1] * loss, "flow", "end"), None
+
+    pulses = jnp.asarray(np.stack([waits.reshape(shape), shares.reshape(shape)], 1), n.dtype)
+    ends = jax.lax.scan(stage, jnp.stack([n] * len(rules)), pulses)[0]
+    return not_negative(jnp.asarray(list(rules.values()), n.dtype) @ ends)

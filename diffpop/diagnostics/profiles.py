@@ -201,7 +201,7 @@ def _window(
     grid: np.ndarray, falls: np.ndarray, drop: float, domain: Domain
 ) -> tuple[float, float]:
     """From a little outside the interval, or on an open side from where the profile levels off."""
-    near = np.flatnonzero(falls <= 2 * drop)
+    near, falls = np.flatnonzero(falls <= 2 * drop), np.minimum(falls, 3 * drop)
     first, last = max(near[0] - 1, 0), min(near[-1] + 1, len(grid) - 1)
     low, high = grid[first], grid[last]
     if domain != REAL:

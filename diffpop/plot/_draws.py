@@ -1,6 +1,6 @@
 """What figures of draws share: a panel for each parameter, and its histogram."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,19 +19,26 @@ def expect(result: Any, kind: type, source: str) -> None:
         raise InputError(f"This figure takes a result of {source}, not {type(result).__name__}.")
 
 
-def columns_of(draws: Mapping[str, np.ndarray], name: str | None) -> dict[str, tuple[str, tuple]]:
-    """The name and index of each number that varies, by label: of all the draws, or of one."""
-    columns = {
-        f"{key}{list(index) if index else ''}": (key, index)
-        for key, values in draws.items()
-        for index in np.ndindex(values.shape[1:])
-        if np.ptp(values[:, *index]) > 0
-    }
+def columns_of(result: Any, name: str | None) -> dict[str, tuple[str, tuple]]:
+    """The name and index of each number that varies, by label: of the main draws, or of one.
+
+    An entry is labelled as in the result's summary, and may be asked for by its index too.
+    """
+    columns, aliases = {}, {}
+    for key, values in result.draws.items():
+        for index in np.ndindex(values.shape[1:]):
+            if np.ptp(values[:, *index]) > 0:
+                text = plain = f"{key}{list(index) if index else ''}"
+                if index and hasattr(result, "_entry"):
+                    text = f"{key}[{result._entry(key, index)}]"
+                columns[text], aliases[text] = (key, index), (key, text, plain)
     if name is not None:
-        check_choice("name", name, dict.fromkeys([*(key for key, _ in columns.values()), *columns]))
-        columns = {text: place for text, place in columns.items() if name in (text, place[0])}
+        check_choice("name", name, dict.fromkeys(n for names in aliases.values() for n in names))
+    wanted = getattr(result, "_main", result.draws) if name is None else [name]
+    columns = {text: place for text, place in columns.items() if {*aliases[text]} & {*wanted}}
     if not 0 < len(columns) <= _MOST_PANELS:
-        raise InputError(f"There are {len(columns)} numbers to show, so choose one with `name`.")
+        example = f", such as {next(iter(columns))!r}" if columns else ""
+        raise InputError(f"There are {len(columns)} numbers to show. Give one `name`{example}.")
     return columns
 
 

@@ -31,9 +31,12 @@ def posterior(
     name: str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Each parameter's draws and 95% interval, over its prior. For a matrix, the growth rate."""
-    _need(result, "interval", "draws")
-    columns = columns_of(result.draws, name or ("growth_rate" if "U" in result.draws else None))
+    """Each parameter's draws and 95% interval, over its prior.
+
+    By default a hierarchy shows what its populations share, and a matrix its growth rate.
+    """
+    _need(result, "_entry")
+    columns = columns_of(result, name)
     figure, grid = panels_for(len(columns), ax)
     for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
         ends = [np.asarray(end)[index] for end in result.interval(parameter)]
@@ -49,7 +52,7 @@ def trace(
 ) -> Figure:
     """Each chain's draws in order. They should overlap like noise. Ticks mark divergences."""
     _need(result, "by_chain")
-    columns = columns_of(result.draws, name)
+    columns = columns_of(result, name)
     figure, grid = panels_for(len(columns), ax)
     for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
         chains = result.by_chain[parameter][:, :, *index]

@@ -77,7 +77,7 @@ def surface(result: Surface, ax: Axes | None = None) -> Figure:
 def bootstrap(result: Bootstrap, name: str | None = None, ax: Axes | None = None) -> Figure:
     """The replicates' estimates, with the real one and its 95% interval: all, or one by name."""
     expect(result, Bootstrap, "dp.diagnostics.bootstrap")
-    columns = columns_of(result.draws, name)
+    columns = columns_of(result, name)
     figure, grid = panels_for(len(columns), ax)
     for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
         ends = [np.asarray(end)[index] for end in result.interval(parameter)]
