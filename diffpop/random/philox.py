@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float, UInt32
 
 from diffpop._errors import InputError
@@ -20,10 +22,33 @@ _MULTIPLIER = np.uint32(0xD256D193)
 _WEYL = np.uint32(0x9E3779B9)
 
 
+def _widened(word: Array) -> Array:
+    return ((word.astype(np.uint64) * np.uint64(_MULTIPLIER)) >> np.uint64(32)).astype(np.uint32)
+
+
+def _at_once(word: Array) -> Array:
+    with jax.enable_x64(True):
+        return _widened(jnp.asarray(word))
+
+
+def _lowered(context: Any, word: Any) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(_widened, multiple_results=False)(context, word)
+
+
+# The upper half of a word times the multiplier. JAX 0.10 cannot compile `lax.mulhi` for several
+# devices, and only a primitive can use 64 bits whatever the caller's precision.
+_high_word = Primitive("philox_high_word")
+_high_word.def_impl(_at_once)
+_high_word.def_abstract_eval(lambda word: word)
+batching.defvectorized(_high_word)
+mlir.register_lowering(_high_word, _lowered)
+
+
 def philox(key: Any, left: Any, right: Any) -> tuple[Array, Array]:
     """The two random words for a one-word key and a two-word counter."""
     for _ in range(10):
-        left, right = jax.lax.mulhi(left, _MULTIPLIER) ^ right ^ key, left * _MULTIPLIER
+        left, right = _high_word.bind(left) ^ right ^ key, left * _MULTIPLIER
         key = key + _WEYL
     return left, right
 

@@ -22,7 +22,7 @@ from diffpop.simulation.blocks import on_cpu
 from diffpop.simulation.programs import CALLS, bind, replay
 
 _BROADCASTING = {
-    *("add", "sub", "mul", "div", "rem", "pow", "max", "min", "mulhi", "select_n", "clamp"),
+    *("add", "sub", "mul", "div", "rem", "pow", "max", "min", "select_n", "clamp"),
     *("and", "or", "xor", "shift_left", "shift_right_logical", "eq", "ne", "lt", "le", "gt", "ge"),
 }
 # Up to this many terms a sum is written out, so that it joins the loop that uses it.

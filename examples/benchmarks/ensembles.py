@@ -10,6 +10,7 @@ from timing import same_mean, timed
 import diffpop as dp
 
 KEY = jax.random.key(0)
+SIZE, STEPS = 16_384, 100
 NDUMU = dp.Model(
     removal=dp.policy.Quota(2), growth=dp.demography.BirthDeath(birth=0.14, death=0.08)
 )
@@ -59,35 +60,55 @@ def ndumu() -> list[dict]:
     return [row("Ndumu, 1,000,000 x 50", "Numba", ours, theirs, 2)]
 
 
+def _ours(crowding: float) -> tuple:
+    model, initial = generic_rhino(crowding)
+    total, *seconds = timed(lambda: dp.simulate(model, initial, STEPS, SIZE, key=KEY).total)
+    return np.asarray(total)[:, -1], *seconds
+
+
+def _theirs(baseline: Any, crowding: float) -> tuple:
+    table = life_table() | {"initial": generic_rhino(crowding)[1]}
+    total, *seconds = timed(lambda: baseline(SIZE, STEPS, **table, crowding=crowding))
+    return total[:, -1], *seconds
+
+
 def rhino() -> list[dict]:
-    size, steps = 16_384, 100
-
-    def ours(crowding: float) -> tuple:
-        model, initial = generic_rhino(crowding)
-        total, *seconds = timed(lambda: dp.simulate(model, initial, steps, size, key=KEY).total)
-        return np.asarray(total)[:, -1], *seconds
-
-    def theirs(baseline: Any, crowding: float) -> tuple:
-        table = life_table() | {"initial": generic_rhino(crowding)[1]}
-        total, *seconds = timed(lambda: baseline(size, steps, **table, crowding=crowding))
-        return total[:, -1], *seconds
-
     name = "Generic rhino, 16,384 x 100"
-    single, numba = ours(100.0), theirs(baselines.rhino, 100.0)
+    single, numba = _ours(100.0), _theirs(baselines.rhino, 100.0)
     with jax.enable_x64(True):
-        double = ours(100.0)
+        double = _ours(100.0)
+    large = row(f"{name}, c = 10,000", "Numba", _ours(1e4), _theirs(baselines.rhino, 1e4), 4)
+    # Neither side compiles again for a new value.
+    del large["first_call_seconds"], large["baseline_first_call_seconds"]
     return [
         row(name, "Numba", single, numba, 2),
-        row(name, "NumPy", single, theirs(baselines.rhino_numpy, 100.0), 6),
+        row(name, "NumPy", single, _theirs(baselines.rhino_numpy, 100.0), 6),
         row(f"{name}, float64", "Numba", double, numba, 1.2),
-        row(f"{name}, c = 10,000", "Numba", ours(1e4), theirs(baselines.rhino, 1e4), 4),
+        large,
     ]
 
 
-def run() -> list[dict]:
-    return ndumu() + rhino()
+def gradient() -> list[dict]:
+    """With c = 10, since at c = 100 no replicate dies out and there is nothing to check."""
+    model, initial = generic_rhino(10.0)
 
+    def risk(model: dp.Model, replicates: int = SIZE) -> Any:
+        return dp.expectation(
+            lambda run: run.total[-1] == 0, model, initial, STEPS, replicates, key=KEY
+        )
 
-if __name__ == "__main__":
-    for result in run():
-        print(result)
+    forward = timed(lambda: dp.simulate(model, initial, STEPS, SIZE, key=KEY).total)
+    slopes, first, seconds = timed(lambda: jax.grad(risk)(model))
+    below, above = (risk(generic_rhino(c)[0], 16 * SIZE) for c in (9.75, 10.25))
+    difference = float(above - below) / 0.5
+    return [
+        {
+            "workload": "Gradient of the generic rhino's extinction risk, every parameter",
+            "baseline": "One ensemble",
+            "ours_seconds": seconds,
+            "baseline_seconds": forward[2],
+            "first_call_seconds": first,
+            "target": 1 / 4,
+            "agrees": bool(abs(slopes.growth.newborn_crowding / difference - 1) < 0.15),
+        }
+    ]

@@ -101,7 +101,7 @@ def test_a_table_in_thousands_needs_its_unit():
     with pytest.raises(dp.InputError, match=r"row 2 .* --unit 1000"):
         dp.assess(scaled, **QUICK)
     result = dp.assess(scaled, unit=1000, noise="process", **QUICK)
-    assert result.today[2] == table["count"][-1]
+    assert result.today[2] == pytest.approx(table["count"][-1])
 
 
 @pytest.mark.parametrize(

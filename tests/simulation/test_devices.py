@@ -1,5 +1,6 @@
 """Several devices and several processes give the answer of one."""
 
+import contextlib
 import json
 import socket
 import subprocess
@@ -14,54 +15,46 @@ SCRIPT = Path(__file__).with_name("cluster.py")
 pytestmark = pytest.mark.xdist_group("devices")
 
 
-def launch(processes, mode):
+def launch(processes, mode, folder):
+    """Each process's answer and exit status."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    jobs = [
-        subprocess.Popen(
-            [sys.executable, SCRIPT, *map(str, (processes, rank, port, mode))],
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for rank in range(processes)
-    ]
-    try:
+    files = [folder / f"{rank}.json" for rank in range(processes)]
+    with contextlib.ExitStack() as stack:
+        jobs = []
+        for rank, file in enumerate(files):
+            arguments = map(str, (processes, rank, port, mode, file))
+            jobs.append(stack.enter_context(subprocess.Popen([sys.executable, SCRIPT, *arguments])))
+            stack.callback(jobs[-1].kill)
         # The timeout is a guard against a hang, and no test of speed.
-        return [(*job.communicate(timeout=400), job.returncode) for job in jobs]
-    finally:
-        for job in jobs:
-            job.kill()
-            job.communicate()
-
-
-def answer(job):
-    output, errors, _ = job
-    lines = [line for line in output.splitlines() if line.startswith("{")]
-    assert lines, errors
-    return json.loads(lines[0])
+        statuses = [job.wait(timeout=300) for job in jobs]
+    return [json.loads(file.read_text()) for file in files], statuses
 
 
 @pytest.fixture(scope="module")
-def alone():
-    return answer(launch(1, "alone")[0])
+def on_one_machine(tmp_path_factory):
+    (answer,), statuses = launch(1, "compare", tmp_path_factory.mktemp("devices"))
+    assert statuses == [0]
+    return answer
 
 
 def assert_same(shared, alone):
     np.testing.assert_array_equal(shared["total"], alone["total"])
-    assert shared["risk"] == pytest.approx(alone["risk"], rel=1e-5)
-    assert shared["slope"] == pytest.approx(alone["slope"], rel=1e-3)
+    assert shared["risk"] == pytest.approx(alone["risk"], rel=1e-6)
+    assert shared["slope"] == pytest.approx(alone["slope"], rel=1e-4)
+    assert shared["rate"] == pytest.approx(alone["rate"], rel=1e-6)
     assert alone["slope"] < -1
+    assert 0.1 < alone["rate"] < 0.25
 
 
-def test_three_devices(alone):
-    assert_same(answer(launch(1, "shared")[0]), alone)
+def test_three_devices(on_one_machine):
+    assert_same(on_one_machine["shared"], on_one_machine["alone"])
 
 
-def test_two_processes_agree_and_one_ends_when_the_other_dies(alone):
-    survivor, lost = launch(2, "lose-one")
-    assert_same(answer(survivor), alone)
-    assert_same(answer(lost), alone)
-    assert lost[2] == 9
-    assert survivor[2] != 0
+def test_two_processes_agree_and_one_ends_when_the_other_dies(on_one_machine, tmp_path):
+    answers, (survivor, lost) = launch(2, "lose-one", tmp_path)
+    for answer in answers:
+        assert_same(answer["shared"], on_one_machine["alone"])
+    assert lost == 9
+    assert survivor != 0

@@ -1,0 +1,96 @@
+"""Measure diffpop's speed on this machine: python examples/benchmarks/run.py [NAME ...].
+
+Each benchmark has a process of its own and no compilation cache, so first calls are honest.
+It exits with 1 if diffpop and a baseline give different answers.
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+import platform
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module, metadata
+from pathlib import Path
+
+BENCHMARKS = {
+    "ndumu": "ensembles.ndumu",
+    "rhino": "ensembles.rhino",
+    "gradient": "ensembles.gradient",
+    "matrices": "matrices.run",
+    "fits": "fits.run",
+    "growth": "scale.growth",
+    "regions": "scale.regions",
+    "sweep": "scale.sweep",
+    "memory": "scale.memory",
+    "assess": "scale.assess",
+    "policies": "policies.run",
+}
+
+
+def machine() -> dict:
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    packages = ("diffpop", "jax", "numba", "numpy", "scipy")
+    return {
+        "processor": names[0] if names else platform.processor(),
+        "cores": os.cpu_count(),
+        "device": jax.devices()[0].device_kind,
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+        **{package: metadata.version(package) for package in packages},
+    }
+
+
+def measure(name: str) -> list[dict]:
+    module, function = BENCHMARKS[name].split(".")
+    return getattr(import_module(module), function)()
+
+
+def alone(function: object, *args: str) -> object:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *args).result()
+
+
+def describe(row: dict) -> str:
+    lines = [row["workload"] + (f", against: {row['baseline']}" if "baseline" in row else "")]
+    if "target" in row:
+        ratio, target = row["baseline_seconds"] / row["ours_seconds"], row["target"]
+        verdict = "met" if ratio >= target else "MISSED"
+        if target < 1:
+            lines.append(f"costs {1 / ratio:.1f} times as much; at most {1 / target:g}: {verdict}")
+        else:
+            lines.append(f"{ratio:.1f} times as fast; target {target:g}: {verdict}")
+    rest = {k: v for k, v in row.items() if k not in ("workload", "baseline", "target")}
+    lines.append(
+        ", ".join(f"{k} {v:.4g}" if type(v) is float else f"{k} {v}" for k, v in rest.items())
+    )
+    return "\n    ".join(lines)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("--json", type=argparse.FileType("x"), help="A new file for the results.")
+    options = parser.parse_args()
+    for name in set(options.names) - set(BENCHMARKS):
+        parser.error(f"{name} is not one of {', '.join(BENCHMARKS)}")
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    setting, rows = alone(machine), []
+    print(", ".join(f"{name}: {value}" for name, value in setting.items()), flush=True)
+    for name in options.names or BENCHMARKS:
+        for row in alone(measure, name):
+            rows.append(row)
+            print(describe(row), flush=True)
+    if options.json:
+        with options.json as file:
+            json.dump({"machine": setting, "results": rows}, file, indent=2)
+    return int(not all(row.get("agrees", True) for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
