@@ -20,6 +20,7 @@ class Editor:
     Attributes:
         previous: The draft before a scenario was opened or an alternative removed.
         notice: Why a scenario could not be opened.
+        notes: How the tables that were uploaded with it were read.
     """
 
     draft: Draft | None = None
@@ -29,10 +30,11 @@ class Editor:
     view: str = "risk"
     measure: str = "extinction"
     notice: str = ""
+    notes: tuple[str, ...] = ()
 
-    def open(self, draft: Draft) -> None:
+    def open(self, draft: Draft, notes: tuple[str, ...] = ()) -> None:
         self.draft, self.previous, self.variant, self.notice = draft, self.draft, 0, ""
-        self.tab, self.view = "population", "risk"
+        self.tab, self.view, self.notes = "population", "risk", notes
 
     def apply(self, edit: Edit) -> None:
         """Act on an edit. One that does not fit the draft raises `LookupError`."""

@@ -8,6 +8,7 @@ from typing import Any
 from shiny import Inputs, Session, reactive, render, req, ui
 
 from diffpop import datasets
+from diffpop._errors import InputError
 from diffpop.app._draft import Draft
 from diffpop.app._editor import Editor
 from diffpop.app._opening import blank_draft, draft_of
@@ -22,7 +23,7 @@ def layout() -> ui.Tag:
     blank = ui.tags.button(
         "Start from blank tables", class_="btn btn-default", data_input="example", value=""
     )
-    upload = ui.input_file("scenario_file", "", accept=".toml", button_label="Upload a scenario")
+    upload = ui.input_file("scenario_file", "", multiple=True, button_label="Upload a scenario")
     downloads = ui.div(
         "Download",
         ui.download_button("scenario", "Scenario", class_="btn-sm"),
@@ -53,9 +54,9 @@ def serve(inputs: Inputs, session: Session) -> None:
 
     outcome = latest(request, results.view)
 
-    async def open_draft(make: Callable[[], Draft]) -> None:
+    async def open_draft(make: Callable[[], tuple[Draft, tuple[str, ...]]]) -> None:
         try:
-            editor.open(await asyncio.to_thread(make))
+            editor.open(*await asyncio.to_thread(make))
         except Exception as error:  # The draft that is open must outlive any file.
             editor.notice = problem(error)
         form.changed()
@@ -64,13 +65,13 @@ def serve(inputs: Inputs, session: Session) -> None:
     @reactive.event(inputs.example)
     async def _() -> None:
         name = inputs.example()
-        await open_draft(lambda: _example(name) if name in bundled_names() else blank_draft())
+        await open_draft(lambda: (_example(name) if name in bundled_names() else blank_draft(), ()))
 
     @reactive.effect
     @reactive.event(inputs.scenario_file)
     async def _() -> None:
         files = inputs.scenario_file()
-        await open_draft(lambda: draft_of(parse_scenario(*uploaded(files)[::-1])))
+        await open_draft(lambda: _upload(dict(uploaded([file]) for file in files)))
 
     @reactive.effect
     async def _() -> None:
@@ -98,6 +99,19 @@ def serve(inputs: Inputs, session: Session) -> None:
     @render.download_button(filename="report.html")
     async def report() -> AsyncIterator[str]:
         yield (await made(results.files, document()))["report.html"]
+
+
+def _upload(files: dict[str, bytes]) -> tuple[Draft, tuple[str, ...]]:
+    """The one scenario among some files, and how the tables that it names were read."""
+    names = [name for name in files if name.lower().endswith((".toml", ".toml.txt"))]
+    if len(names) != 1:
+        raise InputError(
+            "Choose one scenario, a file ending in .toml, with any tables that it names. A table "
+            "of yearly counts belongs on the Assessment tab, and a life table can be pasted into "
+            "blank tables."
+        )
+    scenario = parse_scenario(files[names[0]], names[0], files)
+    return draft_of(scenario), scenario.notes
 
 
 def _example(name: str) -> Draft:

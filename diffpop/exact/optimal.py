@@ -139,9 +139,10 @@ def best_policy(
 
         bold, safe, price = _bracket(solve, limit, threshold)
         if chain.has_quadrature:
-            fine = solve(1.0, price).value
-            coarse = solve(1.0, price, dataclasses.replace(chain, fine=np.zeros(()))).value
-            warn_of_grid(abs(coarse - fine) / max(fine, 1.0))
+            # Two plans tie at this price, so only the value net of risk can be compared.
+            coarse = solve(1.0, price, dataclasses.replace(chain, fine=np.zeros(())))
+            change = coarse.value - bold.value - price * (coarse.risk - bold.risk)
+            warn_of_grid(abs(change) / max(bold.value, 1.0))
 
     share = 0.0 if bold is safe else (bold.risk - limit) / (bold.risk - safe.risk)
     value, risk, lost = ((1 - share) * bold[i] + share * safe[i] for i in range(3))

@@ -84,11 +84,12 @@ class OptimizationReport:
         for one in self.frontier.optima if self.frontier else ():
             level, is_news = _level(one.limits[0].at_most), one.feasible and one is not best
             found += [f"At a limit of {level}: {text}" for text in one.warnings if is_news]
-        if not best.limits and self.goal.startswith("animals removed"):
+        is_harvest = self.goal.startswith("animals removed")
+        if not best.limits and is_harvest:
             found.append("There is no limit on risk, so nothing protects the population.")
         for position, (name, summary) in enumerate(self.paths.summaries.items()):
             mean, own = summary.mean.value, best.by_model.iloc[position]
-            if best.feasible and mean[-1] < _RUN_DOWN * mean.max():
+            if best.feasible and is_harvest and mean[-1] < _RUN_DOWN * mean.max():
                 found.append(
                     f"{self._prefix(name)}Mean abundance falls from {number(mean.max())} to "
                     f"{number(mean[-1])} by the end. A terminal limit would guard what is left."

@@ -70,6 +70,8 @@ class PseudoExtinction(eqx.Module):
         counted = (adults[..., 0], adults[..., -1], adults.sum(-1))
         for count, level in zip(counted, (self.females, self.males, self.adults), strict=True):
             if level is not None:
+                # Tracing writes a scalar into the program, so a new level would recompile it.
+                level = jnp.asarray(np.reshape(level, 1))[0]
                 above = (count > level) + no_derivative(count - level)
                 safe = safe * jnp.where((level >= 0) & ~jnp.isnan(count), above, jnp.nan)
         return 1 - safe

@@ -10,6 +10,9 @@ from diffpop.random.quantiles import normal_quantile
 
 # On continuous abundance, a ramp spans this share of the threshold.
 RAMP_WIDTH = 0.04
+# A population crosses a cut-off again and again. Each crossing of a ramp much narrower than the
+# change that it switches multiplies the path's slope, until the gradient is all noise.
+_CUTOFF_WIDTH = 0.1
 # Nearer than this to 0 or 1, a probability gives its mean: a stand-in's slope is all in its tail.
 _CERTAIN = 1e-5
 # The variance of a single animal needs an all-or-nothing step, which would have no useful slope.
@@ -25,11 +28,13 @@ def ramp(margin: Array) -> Array:
 def smooth_below(value: Array, limit: Array, whole_animals: bool) -> Array:
     """How far `value` is below `limit`, from 0 to 1.
 
-    With whole animals the ramp joins the two whole numbers either side of the limit. Otherwise it
-    is centred on the limit, unless that is zero.
+    With whole animals the ramp is centred between the two whole numbers either side of the limit,
+    and spans at least those. Otherwise it is centred on the limit, unless that is zero.
     """
     if whole_animals:
-        return ramp(limit - value)
+        # The minimum and the clip keep an infinite limit from spoiling the slope.
+        width = jnp.maximum(_CUTOFF_WIDTH * jnp.minimum(jnp.abs(value), jnp.abs(limit)), 1.0)
+        return ramp(jnp.clip(limit - value - 0.5, -width, width) / width + 0.5)
     width = RAMP_WIDTH * jnp.maximum(jnp.abs(value), jnp.abs(limit))
     margin = (limit - value) / lax.stop_gradient(jnp.where(width > 0, width, 1.0))
     return ramp(margin + jnp.where(width > 0, 0.5, 0.0))

@@ -90,9 +90,10 @@ class Visit:
         )
         self.wait()
 
-    def upload(self, input_id, name, content):
-        file = {"name": name, "mimeType": "text/plain", "buffer": content}
-        self.page.locator(f"#{input_id}").set_input_files(file)
+    def upload(self, input_id, name, content, others=()):
+        given = {name: content, **dict(others)}.items()
+        files = [{"name": name, "mimeType": "text/plain", "buffer": data} for name, data in given]
+        self.page.locator(f"#{input_id}").set_input_files(files)
 
     def download(self, name):
         with self.page.expect_download() as started:

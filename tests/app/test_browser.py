@@ -53,8 +53,12 @@ def test_an_example_then_an_upload(visit, tmp_path):
         expect(page.locator("#opening")).to_contain_text("cannot name a file")
     expect(visit.box("Animals at the start")).to_have_value("35")
 
-    visit.upload("scenario_file", "dwindling.toml", DWINDLING)
+    visit.upload("scenario_file", "secret.csv", secret.read_bytes())
+    expect(page.locator("#opening")).to_contain_text("Choose one scenario")
+    # The same name is no obstacle once the table itself is uploaded too.
+    visit.upload("scenario_file", "dwindling.toml", named, {"secret.csv": b"s x,births,n 0\n1,0,3"})
     expect(visit.box("Animals at the start")).to_have_value("3")
+    expect(page.locator("#opening")).to_contain_text("secret.csv: Columns used")
     visit.press("+ Add an alternative")
     visit.type("Name", "Safer")
     visit.tab("Life table")
@@ -71,7 +75,7 @@ def test_an_example_then_an_upload(visit, tmp_path):
     expect(visit.results().get_by_role("img")).to_be_visible()
     visit.screenshot("causes")
 
-    visit.press("Go back")
+    visit.press("Restore the earlier scenario")
     expect(page.get_by_role("button", name="Quota of 3")).to_be_visible()
     visit.tab("Guide")
     expect(page.get_by_role("heading", name="A first visit")).to_be_visible()

@@ -103,3 +103,13 @@ def test_refusals(options, message):
     usual = {"initial": 4, "steps": 6, "tune": "take", "max_size": 10}
     with pytest.raises(dp.InputError, match=message):
         dp.exact.best_policy(SMALL, **usual | options)
+
+
+def test_two_plans_that_tie_are_not_taken_for_a_coarse_grid(recwarn):
+    model = SMALL | {"growth": BirthDeath(0.6, 0.2, breeding_limit=5, birth_sd=0.001)}
+    for at_most in (0.02, 0.05, 0.1, 0.2, 0.3):
+        best = dp.exact.best_policy(
+            model, 4, 6, tune="take", max_size=10, threshold=1, at_most=at_most
+        )
+        assert best.value == pytest.approx(linear_programme(6, 1, 1, at_most, 0)[0], rel=1e-3)
+    assert not recwarn

@@ -95,7 +95,7 @@ def test_a_comparison_pairs_replicates():
     assert change.extinction.se[-1] < 0.5 * apart
 
 
-def test_regions_and_pseudo_extinction_from_uncertain_starts():
+def test_regions_and_pseudo_extinction_from_uncertain_starts(compilations):
     # Two regions with young and adults. Each animal is left after t steps with chance 1 / 2^t.
     starts = dp.Draws([[[[5, 1]], [[0, 3]]], [[[5, 2]], [[0, 3]]]])
     criterion = risk.PseudoExtinction(1, females=0)
@@ -108,6 +108,12 @@ def test_regions_and_pseudo_extinction_from_uncertain_starts():
     assert_allclose(found.regions.pseudo_extinction.value, [first, gone**3], atol=0.012)
     assert_allclose(found.regions.extinction.value, [first * gone**5, gone**3], atol=0.012)
     assert_allclose(found.regions.mean.value, np.outer([6.5, 3], 1 - gone), atol=0.03)
+
+    compilations.clear()
+    criterion = risk.PseudoExtinction(1, females=5)
+    found = risk.summarise(model, starts, 3, 20_000, key=KEY, pseudo_extinction=criterion)
+    assert found.pseudo_extinction.value[0] == 1
+    assert compilations == []
 
 
 @pytest.mark.parametrize(

@@ -166,15 +166,19 @@ def test_a_threshold_on_continuous_abundance_is_refused_or_right():
     assert np.array(slopes) == pytest.approx(exact, rel=0.04)
 
 
-def test_the_relaxed_bias_on_ndumu_is_as_documented():
-    def risk(birth, death):
-        model = dp.Model(removal=dp.policy.Quota(2), growth=dp.demography.BirthDeath(birth, death))
-        gone = lambda run: run.total[-1] == 0  # noqa: E731
-        return dp.expectation(gone, model, 35, 50, 100_000, key=KEY, estimator="relaxed")
+def test_the_relaxed_estimator_is_near_the_chain_even_through_a_breeding_limit():
+    def outcomes(run):
+        return jnp.stack([run.total.min() < 20, run.removed["removal"].sum()])
 
-    value, slopes = jax.value_and_grad(risk, (0, 1))(0.14, 0.08)
-    assert value == pytest.approx(0.46511, abs=0.01)
-    assert slopes == pytest.approx((-25.737, 26.293), rel=0.15)
+    def means(birth):
+        growth = dp.demography.BirthDeath(birth, 0.08, breeding_limit=60)
+        model = dp.Model(removal=dp.policy.Proportional(0.038226), growth=growth)
+        return dp.expectation(outcomes, model, 35, 50, 60_000, key=KEY, estimator="relaxed")
+
+    # The right values are the exact chain's.
+    values, slopes = map(np.asarray, jax.jvp(means, (0.14,), (1.0,)))
+    assert (np.abs(values / [0.05, 89.65] - 1) < [0.09, 0.01]).all()
+    assert (np.abs(slopes / [-5.809, 930.4] - 1) < [0.15, 0.025]).all()
 
 
 class Rule(dp.Process):

@@ -1,10 +1,12 @@
 import codecs
+import io
 import pickle
 from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
+import openpyxl
 import pytest
 
 import diffpop as dp
@@ -216,6 +218,9 @@ def test_a_mistake_keeps_its_key_between_processes():
         ('life_table = "bad.csv"', r"life_table: bad\.csv.*must be from 0 to 1"),
         ('life_table = "ages.csv"\nbirths = 0.2', "births: the life_table gives this too"),
         ('life_tabel = "ages.csv"', "Did you mean 'life_table'"),
+        ('life_table = { file = "ages.csv", shet = 2 }', "Did you mean 'sheet'"),
+        ('life_table = { file = "ages.csv", decimal = [] }', "decimal: this must be text"),
+        ("life_table = { sheet = 2 }", "needs the name of the table"),
     ],
 )
 def test_mistakes_with_life_tables(keys, message, tmp_path):
@@ -225,6 +230,27 @@ def test_mistakes_with_life_tables(keys, message, tmp_path):
     (tmp_path / "park.toml").write_text(text)
     with pytest.raises(dp.InputError, match=message):
         dp.read_scenario(tmp_path / "park.toml")
+
+
+def test_a_table_that_comes_with_the_text_and_needs_an_option():
+    book = openpyxl.Workbook()
+    for sheet, survival in (("Wet", 0.9), ("Dry", 0.6)):
+        for row in (["age", "survival", "births"], [1, survival, 0.3]):
+            (book[sheet] if sheet in book else book.create_sheet(sheet)).append(row)
+    book.save(content := io.BytesIO())
+
+    def opened(table, kind="AgeStructured"):
+        process = f'"{kind}"\nnewborn_survival = 1\nlife_table = {table}'
+        text = SMALL.replace('"BirthDeath"\nbirth = 0.14\ndeath = 0.08', process)
+        return parse_scenario(text, tables={"herd.xlsx": content.getvalue()})
+
+    assert opened('{ file = "herd.xlsx", sheet = "Dry" }').model().growth.survival == 0.6
+    with pytest.raises(dp.InputError, match=r"as in life_table = \{ file = ..., sheet = ... \}"):
+        opened('"herd.xlsx"')
+    with pytest.raises(dp.InputError, match=r"Choose 'other\.csv' together with the scenario"):
+        opened('"other.csv"')
+    with pytest.raises(dp.InputError, match="Did you mean 'AgeStructured'"):
+        opened('{ file = "herd.xlsx", sheet = "Dry" }', "agestructured")
 
 
 def test_a_matrix_beside_the_file(tmp_path):

@@ -1,15 +1,25 @@
 """Read a scenario from a file or from text, and bring in the tables that it names."""
 
+import io
 import re
 import tomllib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, TypeAlias
 
 from diffpop._errors import DiffpopWarning, InputError
 from diffpop.data.text import decode_text, find_encoding, read_bytes
-from diffpop.workflows.scenario._mistakes import Key, ScenarioError, blamed, placed, shown
+from diffpop.workflows.scenario._mistakes import (
+    Key,
+    ScenarioError,
+    blamed,
+    check_keys,
+    placed,
+    shown,
+    unknown,
+)
+from diffpop.workflows.scenario._processes import PROCESSES
 from diffpop.workflows.scenario._schema import plain_copy
 from diffpop.workflows.scenario.bundled import located
 from diffpop.workflows.scenario.scenario import Scenario
@@ -18,6 +28,13 @@ MOST_BYTES = 5_000_000
 
 # Gives the table that a key names: a life table, or a matrix and perhaps its reproduction.
 _Open: TypeAlias = Callable[[Key, Any, Any], Any]
+# Where a scenario's tables are: in a folder, or among files that came with it, by name.
+_Folder: TypeAlias = Path | Mapping[str, bytes]
+# The options of each reader, which a scenario gives as in { file = "herd.xlsx", sheet = 2 }.
+_OPTIONS = {
+    "life_table": ("sheet", "decimal", "encoding"),
+    "matrix": ("sheet", "decimal", "encoding", "cells", "rows"),
+}
 
 
 def read_scenario(path: str | Path) -> Scenario:
@@ -33,28 +50,29 @@ def read_scenario(path: str | Path) -> Scenario:
     return _scenario(read_bytes(path), path.name, path.parent)
 
 
-def parse_scenario(text: str | bytes, source: str = "") -> Scenario:
-    """A scenario from TOML text, such as an upload. It opens no file, and refuses to name one."""
-    return _scenario(text, source, None)
+def parse_scenario(
+    text: str | bytes, source: str = "", tables: Mapping[str, bytes] | None = None
+) -> Scenario:
+    """A scenario from TOML text, such as an upload. It opens no file, and can name only `tables`."""
+    return _scenario(text, source, tables or {})
 
 
-def _scenario(content: str | bytes, source: str, folder: Path | None) -> Scenario:
+def _scenario(content: str | bytes, source: str, folder: _Folder) -> Scenario:
     document, notes, tables = _document(content, source or "The scenario"), [], {}
 
-    def open_table(key: Key, name: Any, reproduction: Any) -> Any:
+    def open_table(key: Key, given: Any, reproduction: Any) -> Any:
         from diffpop.data import read_life_table, read_matrix
 
-        path = _beside(key, folder, name)
+        name, options = _name_and_options(key, given)
+        file, seen = _beside(key, folder, name), (name, *sorted(options.items()))
         if key[-1] == "matrix":
             if reproduction is not None:
-                reproduction = _beside((*key[:-1], "reproduction"), folder, reproduction)
-            with blamed(key):
-                return read_matrix(path, reproduction=reproduction)
-        if path not in tables:
-            with blamed(key):
-                tables[path] = read_life_table(path)
-            notes.extend(f"{name}: {note}" for note in tables[path].notes)
-        return tables[path]
+                options["reproduction"] = _beside((*key[:-1], "reproduction"), folder, reproduction)
+            return _read(key, read_matrix, file, options)
+        if seen not in tables:
+            tables[seen] = _read(key, read_life_table, file, options)
+            notes.extend(f"{name}: {note}" for note in tables[seen].notes)
+        return tables[seen]
 
     with placed(source, document):
         whole = _filled((), plain_copy(document), open_table)
@@ -117,17 +135,47 @@ def _hint(text: str, error: str) -> str:
     return f" The line is {shown(line)}. {cause}".rstrip()
 
 
-def _beside(key: Key, folder: Path | None, name: Any) -> Path:
-    if folder is None:
-        raise ScenarioError(
-            key, "a scenario given as text cannot name a file. Write the numbers into it."
-        )
+def _name_and_options(key: Key, given: Any) -> tuple[Any, dict[str, Any]]:
+    if not isinstance(given, dict):
+        return given, {}
+    check_keys(key, given, ("file", *_OPTIONS[str(key[-1])]))
+    if "file" not in given:
+        raise ScenarioError(key, 'this needs the name of the table, as file = "herd.xlsx".')
+    options = {name: value for name, value in given.items() if name != "file"}
+    for name, value in options.items():
+        if not (isinstance(value, str) or (name == "sheet" and type(value) is int)):
+            raise ScenarioError((*key, name), f"this must be text in quotes, not {shown(value)}.")
+    return given["file"], options
+
+
+def _read(key: Key, reader: Callable[..., Any], file: Any, options: dict[str, Any]) -> Any:
+    """A table. If an option would settle a doubt, the message spells it as a scenario does."""
+    with blamed(key):
+        try:
+            return reader(file, **options)
+        except InputError as error:
+            spelling = rf"\1, as in {key[-1]} = {{ file = ..., \1 = ... }}"
+            raise InputError(re.sub(r"--(\w+) \(\w+= in Python\)", spelling, str(error))) from None
+
+
+def _beside(key: Key, folder: _Folder, name: Any) -> Any:
     if not isinstance(name, str) or not name.isprintable():
         raise ScenarioError(key, f"this must be a file's name in quotes, not {shown(name)}.")
     relative = PurePosixPath(name.replace("\\", "/"))
-    if PureWindowsPath(name).anchor or ".." in relative.parts:
-        raise ScenarioError(key, "the file must be in the scenario's folder, or in one inside it.")
-    return folder / relative
+    if isinstance(folder, Path):
+        if PureWindowsPath(name).anchor or ".." in relative.parts:
+            fault = "the file must be in the scenario's folder, or in one inside it."
+            raise ScenarioError(key, fault)
+        return folder / relative
+    if relative.name not in folder:
+        raise ScenarioError(
+            key,
+            "a scenario given as text cannot name a file that does not come with it. Choose "
+            f"{shown(relative.name)} together with the scenario, or write the numbers into it.",
+        )
+    file = io.BytesIO(folder[relative.name])
+    file.name = relative.name
+    return file
 
 
 def _filled(key: Key, node: Any, open_table: _Open) -> Any:
@@ -154,7 +202,9 @@ def _rates(key: Key, table: Any, process: dict[str, Any]) -> dict[str, Any]:
     """The parameters that a file gives to a process."""
     is_matrix = key[-1] == "matrix"
     kind, names = ("Stages", "U F") if is_matrix else ("AgeStructured", "survival births weights")
-    if process.get("type", kind) != kind:
+    if (given := process.get("type", kind)) != kind:
+        if str(given) not in PROCESSES:
+            raise unknown((*key[:-1], "type"), given, PROCESSES, "type")
         raise ScenarioError(key, f"only a process of type {kind} can have this key.")
     if is_matrix and table.U is None:
         fault = 'give survival and reproduction apart: in this file, or with reproduction = "FILE".'
