@@ -27,10 +27,11 @@ class Verdict(NamedTuple):
 
 
 class Change(NamedTuple):
-    """A change in the growth rate that the counts support."""
+    """A change in the growth rate that the counts support. The rates are for the likeliest date."""
 
     earliest: float
     latest: float
+    likeliest: float
     before: float
     after: float
 
@@ -178,4 +179,5 @@ def _numbers_to_show(
 def _change(best: Candidate, noise: Noise) -> Change | None:
     if not best.name.startswith(candidates.CHANGE):
         return None
-    return Change(*candidates.change_dates(best, noise), *best.fit.params["r"].tolist())
+    dates = (*candidates.change_dates(best, noise), *best.fit.options.breaks)
+    return Change(*dates, *best.fit.params["r"].tolist())

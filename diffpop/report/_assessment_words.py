@@ -182,7 +182,7 @@ def _advice(found: Findings) -> list[str]:
 
 
 def _change(change: Change, deaths: float) -> str:
-    earliest, latest, before, after = change
+    earliest, latest, likeliest, before, after = change
     when = f"around {earliest:.0f}"
     if latest - earliest >= 1:
         when = f"between {earliest:.0f} and {latest:.0f}"
@@ -190,6 +190,7 @@ def _change(change: Change, deaths: float) -> str:
         if latest - earliest <= 5 and decade >= 150:
             part = "early " if year < 4 else "mid-" if year < 7 else "late "
             when = f"in the {part}{decade}0s ({when})"
+        when += f". The best fit has the change in {likeliest:.0f}"
     text = (
         f"Growth {'fell' if after < before else 'rose'} {when}, from {percent(before)} a year to "
         f"{percent(after)}."
@@ -215,7 +216,7 @@ def _disagreement(found: Findings) -> list[str]:
             " It can be a little above them all, because a model that fails one part of the test "
             "may have room to spare in the other."
         )
-    return [text + f" {low:,} would be safe under each of them." * bool(low)]
+    return [text + f" {low:,} passes the test under each of them." * bool(low)]
 
 
 def _heard(found: Findings) -> list[Verdict]:
