@@ -1,10 +1,12 @@
 """`diffpop fit`: one growth model, with its intervals and checks."""
 
+import math
+import warnings
 from typing import Annotated, Any
 
 import typer
 
-from diffpop._errors import InputError
+from diffpop._errors import DiffpopWarning, InputError
 from diffpop.cli import _common as common
 from diffpop.cli import _fit_values as values
 from diffpop.cli._common import say
@@ -150,7 +152,8 @@ def command(
     }
     tables: Any
     if each:
-        tables = {name: chosen(one) for name, one in read_populations(*source, **reading).items()}
+        tables = _in_period(read_populations(*source, **reading), since, until)
+        tables = {name: chosen(table) for name, table in tables.items()}
     else:
         tables = chosen(read_surveys(*source, population=population, **reading))
     folder = common.output_folder(out, path, "fit", FILE_NAMES, overwrite)
@@ -174,6 +177,18 @@ def command(
     say(f"The report is {folder / FILE_NAMES[0]} (seed {seed}).")
     if as_json:
         common.print_json(report.document())
+
+
+def _in_period(tables: dict[str, Any], since: float | None, until: float | None) -> dict[str, Any]:
+    """The populations that were surveyed in the period. The others are named in a warning."""
+    first, last = -math.inf if since is None else since, math.inf if until is None else until
+    kept = {n: t for n, t in tables.items() if any(first <= x <= last for x in t.time[t.made])}
+    if not kept:
+        raise InputError("No population was surveyed between --since and --until.")
+    if absent := [name for name in tables if name not in kept]:
+        message = f"Not surveyed in this period, and so left out: {', '.join(absent)}."
+        warnings.warn(message, DiffpopWarning, stacklevel=2)
+    return kept
 
 
 _NEEDS = {

@@ -12,6 +12,7 @@ from diffpop.inference.problem import Problem
 
 _THETAS = (1e-4, 0.3, 1.0, 3.0, 10.0, 40.0, 300.0)
 _KNOWN = ("r", "K", "theta", "threshold")
+_SETTLING = -3  # the family in which a trajectory sinks slowly to K
 
 
 class Starts(NamedTuple):
@@ -56,6 +57,10 @@ def starts_for(problems: Sequence[Problem], box: Box) -> Starts:
         family, waits = np.arange(5), {}
         values = {n: np.array([[getattr(p.law, n)] for p in problems]) for n in form.law_names}
     values |= _other_starts(form, clues, len(family))
+    if "initial" in values:
+        early = clues.weights.cumsum(axis=1) - clues.weights < 0.4
+        level = clues.mean(clues.counts * early) / clues.mean(early) / clues.catchability
+        values["initial"] = np.where(family == _SETTLING, level, values["initial"])
     points = np.zeros((len(problems), len(family), len(form.entries)))
     waiting = np.zeros(points.shape[1:], bool)
     for entry, slot in enumerate(form.entries):
@@ -129,7 +134,7 @@ def _law_starts(form: Form, clues: _Clues) -> tuple[dict[str, np.ndarray], np.nd
 
 
 def _crowded_starts(form: Form, clues: _Clues) -> list[tuple]:
-    """Rows of family, r, K and theta. The two negative families are steady growth and decline."""
+    """Rows of family, r, K and theta. Negative families are steady growth and kinds of decline."""
     top, middle = clues.top, clues.mean(clues.counts)
     slow = np.maximum(clues.rate, 0.3 / clues.duration)
     falling = np.maximum(-clues.rate, 0.1 / clues.duration)
@@ -142,6 +147,11 @@ def _crowded_starts(form: Form, clues: _Clues) -> list[tuple]:
         (-2, falling / 690, 1e-300, 1.0),
         (-2, falling / 0.069, 1e-300, 1e-4),
     ]
+    if form.noise == "observation":
+        table.append((_SETTLING, 1 / clues.duration, clues.quantiles(clues.counts, [0.3])[0], 1.0))
+        # With r near 0 the law is a decline that slows as a power of time.
+        for theta in (10.0, 100.0) if shaped else ():
+            table.append((-4, 2e-6 / theta / clues.duration, middle * 1e-6 ** (1 / theta), theta))
     for family, theta in enumerate(_THETAS if shaped else (1.0,)):
         r, capacity = _regression(clues, theta, slow)
         pairs = [(r, capacity), (2.5 * r, capacity)]
@@ -154,6 +164,24 @@ def _crowded_starts(form: Form, clues: _Clues) -> list[tuple]:
             (family if shaped else row % 4, rate, level, theta)
             for row, (rate, level) in enumerate(pairs)
         ]
+    return table + (_ceiling_starts(form, clues, slow) if shaped and form.step == "flow" else [])
+
+
+def _ceiling_starts(form: Form, clues: _Clues, slow: np.ndarray) -> list[tuple]:
+    """Steady growth up to an abrupt ceiling, which has an optimum for each split of the gaps."""
+    gaps = clues.weights * clues.duration
+    after = clues.counts * np.exp(np.clip(clues.rates * gaps, -30, 30))
+    order = np.cumsum(gaps, axis=1) if form.noise == "observation" else clues.counts
+    order = order * (gaps > 0)
+    shares = np.linspace(0.0, 0.96, 13).tolist()
+    table = []
+    for row, split in enumerate(clues.quantiles(order, shares)):
+        below, above = order <= split, (order > split) | (split == order.max(1, keepdims=True))
+        level = clues.mean(after * above) / clues.mean(above)
+        rate = clues.mean(clues.rates * below) / clues.mean(below)
+        if form.noise == "observation":
+            rate = np.log(level / clues.counts[:, :1]) / split
+        table.append((len(_THETAS) + row // 5, np.maximum(rate, slow / 10), level, 2000.0))
     return table
 
 

@@ -1,12 +1,13 @@
 """What the curvature of the likelihood says about the parameters, and draws that follow it."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy import stats
 
-from diffpop._errors import InputError
+from diffpop._errors import DiffpopWarning, InputError
 from diffpop._parameters import REAL
 from diffpop.growth import Exponential
 from diffpop.inference._compiling import in_blocks
@@ -176,7 +177,7 @@ def draw_vectors(
     else:
         worst = stats.chi2.ppf(0.999, p) / 2
 
-    def propose() -> np.ndarray:
+    def propose(count: int) -> np.ndarray:
         vectors, widen = np.tile(point, (count, 1)), np.ones((count, 1))
         if studentised:
             widen = np.sqrt(n / random.chisquare(spare, (count, 1)))
@@ -185,12 +186,19 @@ def draw_vectors(
         return np.where(box.free, np.clip(vectors, box.low, box.high), point)
 
     if form.law is Exponential and studentised and "catchability" not in form.slot:
-        return propose()
+        return propose(count)
     kept, inputs = np.empty((0, len(point))), (estimate_sd, box.low[entry], problem.series)
-    for attempt in range(60):
-        vectors = propose()
+    tried = 0
+    while len(kept) < count and tried < (20 if len(kept) >= 200 else 60) * count:
+        wanted = min(int(1.2 * (count - len(kept)) * (tried + 1) / (len(kept) + 1)) + 16, count)
+        vectors, tried = propose(wanted), tried + wanted
         heights = -in_blocks(objective, vectors, *inputs, form=form)[0]
         kept = np.concatenate([kept, vectors[heights > loglik - worst]])
-        if len(kept) >= count or (attempt >= 19 and len(kept) >= 200):
-            break
+    if len(kept) < min(count, 50):
+        warnings.warn(
+            f"Only {len(kept)} of {tried} draws about the estimates fit the counts, so they "
+            "understate the uncertainty. The likelihood is far from normal: use dp.sample.",
+            DiffpopWarning,
+            stacklevel=3,
+        )
     return np.resize(kept if len(kept) else point, (count, len(point)))

@@ -13,7 +13,7 @@ from diffpop._parameters import checked
 from diffpop.data import Surveys
 from diffpop.growth import Law
 from diffpop.inference.form import Options
-from diffpop.inference.problem import Problem, parameter_names, prepare
+from diffpop.inference.problem import Problem, check_surveys, parameter_names, prepare
 from diffpop.inference.result import Fit, Unfitted
 from diffpop.inference.search import solve
 
@@ -118,8 +118,8 @@ def fit_breaks(
             "fit_breaks tries each of `dates` as the one break, so it takes no breaks."
         )
     chosen = _options(options)
-    times = prepare(law, surveys, chosen).steps
-    tried = times.time[times.seen][2:-2] if dates is None else np.ravel(checked("dates", dates))
+    check_surveys(surveys)
+    tried = surveys.time[surveys.made][2:-2] if dates is None else np.ravel(checked("dates", dates))
     if not len(tried):
         raise InputError("A search for a break needs at least 5 surveys, or some dates to try.")
     problems = [prepare(law, surveys, dataclasses.replace(chosen, breaks=[t])) for t in tried]

@@ -1,7 +1,8 @@
 """Maximising many likelihoods at once: every start of every series is a lane of one kernel."""
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,15 +14,7 @@ from diffpop._parameters import Value
 from diffpop.inference._compiling import compiled, effort_for, in_blocks
 from diffpop.inference.form import Form
 from diffpop.inference.likelihood import objective
-from diffpop.inference.optimiser import (
-    MOST_ITERATIONS,
-    Box,
-    Status,
-    begin,
-    derivatives,
-    iterate,
-    minimise,
-)
+from diffpop.inference.optimiser import MOST_ITERATIONS, Box, Status, begin, iterate
 from diffpop.inference.series import Series
 
 FEW_LANES = 8
@@ -43,13 +36,6 @@ class Optimum(NamedTuple):
         return (self.status == Status.CONVERGED) | (self.status == Status.CORNER)
 
 
-def climb(start: Value, box: Box, series: Series, form: Form) -> Optimum:
-    """The local maximum from one start, as pure JAX. `box.unit` must hold no NaN."""
-    estimate_sd, least_sd, box = _without_lone_sd(box, form)
-    found = minimise(lambda v: objective(v, estimate_sd, least_sd, series, form), start, box)
-    return Optimum(found.point, -found.value, found.hessian, found.status)
-
-
 def _without_lone_sd(box: Box, form: Form) -> tuple[Value, Value, Box]:
     """Whether a lone standard deviation is estimated, its floor, and the box of all the rest."""
     entry = form.slot[form.lone_sd].first if form.lone_sd else -1
@@ -57,18 +43,43 @@ def _without_lone_sd(box: Box, form: Form) -> tuple[Value, Value, Box]:
     return box.free[..., entry], box.low[..., entry], box._replace(free=box.free & others)
 
 
-# Traced once into a flat program, which is quicker to differentiate than the Python behind it.
-_flat = jax.jit(objective, static_argnames="form")
-
-
 def _derivatives_of_lanes(trials: Value, inputs: tuple, form: Form) -> tuple:
-    size, reverse = len(form.entries), form.one_step and not form.solved_numerically
+    """Each lane's point, with the objective's value, gradient and Hessian there."""
+    size = len(form.entries)
+    points, lane = trials[:, :size], functools.partial(objective, form=form)
+    if form.one_step and not form.solved_numerically:
+        found = jax.vmap(functools.partial(_over_reverse, jax.jit(lane)))(points, inputs)
+    else:
+        # Traced once into a flat program, which is quicker to differentiate than its Python.
+        found = _in_pairs(jax.jit(lambda shift: jax.vmap(lane)(points + shift, *inputs)), size)
+    more = (0, trials.shape[1] - size)
+    return tuple(jnp.pad(part, [(0, 0), *[more] * (part.ndim - 1)]) for part in found)
 
-    def lane(trial: Value, inputs: tuple) -> tuple:
-        found = derivatives(lambda vector: _flat(vector, *inputs, form=form), trial[:size], reverse)
-        return tuple(jnp.pad(part, (0, len(trial) - size)) if part.ndim else part for part in found)
 
-    return jax.vmap(lane)(trials, inputs)
+def _over_reverse(function: Callable, point: Value, inputs: tuple) -> tuple:
+    def gradient(point: Value) -> tuple[Value, tuple]:
+        (height, moved), slope = jax.value_and_grad(function, has_aux=True)(point, *inputs)
+        return slope, (moved, height, slope)
+
+    hessian, found = jax.jacfwd(gradient, has_aux=True)(point)
+    return *found, hessian
+
+
+def _in_pairs(shifted: Callable, size: int) -> tuple:
+    """Forward mode, which suits loops. One `vmap` over pairs of entries traces sooner than two."""
+
+    def pair(one: Value, other: Value) -> tuple:
+        def slope_at(shift: Value) -> tuple[Value, tuple]:
+            height, slope, moved = jax.jvp(shifted, (shift,), (one,), has_aux=True)
+            return slope, (moved, height)
+
+        slope, bend, found = jax.jvp(slope_at, (jnp.zeros(size),), (other,), has_aux=True)
+        return *found, slope, bend
+
+    (rows, columns), place, axes = np.triu_indices(size), np.zeros((size, size), int), np.eye(size)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    *found, slopes, bends = jax.vmap(pair, out_axes=(None, None, 1, 1))(axes[rows], axes[columns])
+    return *found, slopes[:, np.diag(place)], bends[:, place]
 
 
 _iterate_lanes = jax.vmap(iterate)

@@ -6,8 +6,7 @@ derivatives, so one compilation of it can serve every model.
 """
 
 import enum
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +16,6 @@ from jaxtyping import Array
 
 from diffpop._parameters import Value
 from diffpop.inference._small_algebra import eigen
-
-# Gives the value at a point, and the point itself, in which it may have moved entries not free.
-Objective: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 MOST_ITERATIONS = 600
 _TOLERANCE = 1e-10  # of the gain that a Newton step still promises
@@ -95,41 +91,16 @@ def begin(start: Value, xp: Any = jnp) -> Search:
     )
 
 
-def minimise(objective: Objective, start: Array, box: Box) -> Search:
-    """Search from `start` to the end."""
-    return jax.lax.while_loop(
-        lambda search: search.status == Status.RUNNING,
-        lambda search: iterate(search, derivatives(objective, search.trial), box),
-        begin(start),
-    )
-
-
-def derivatives(
-    objective: Objective, point: Array, reverse: bool = False
-) -> tuple[Array, Array, Array, Array]:
-    """The point, with the objective's value, gradient and Hessian there.
-
-    The gradient is in forward mode, which suits an objective with loops, unless `reverse`.
-    """
-
-    def value(point: Array) -> tuple[Array, tuple]:
-        found = objective(point)
-        return found[0], found
-
-    def gradient(point: Array) -> tuple[Array, tuple]:
-        slope, found = (jax.grad if reverse else jax.jacfwd)(value, has_aux=True)(point)
-        return slope, (*found, slope)
-
-    hessian, (height, moved, slope) = jax.jacfwd(gradient, has_aux=True)(point)
-    return moved, height, slope, hessian
-
-
 def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def iterate(old: Search, tried: tuple[Array, Array, Array, Array], box: Box) -> Search:
-    """The search one iteration on, given the `derivatives` at its trial. If ended, it stays put."""
+    """The search one iteration on. If it has ended, it stays put.
+
+    `tried` is the trial, in which the objective may have moved entries that are not free, with the
+    value, the gradient and the Hessian there.
+    """
     trial, height, slope, curvature = tried
     free_pairs = box.free[:, None] & box.free
     slope = jnp.where(box.free, slope, 0.0)
@@ -149,8 +120,8 @@ def iterate(old: Search, tried: tuple[Array, Array, Array, Array], box: Box) -> 
     radius = jnp.where(kept > 0.6, jnp.maximum(old.radius, 2 * length), old.radius)
     radius = jnp.where(~detour & (kept < 0.1), jnp.minimum(old.radius, length) / 3, radius)
     radius = jnp.where(old.adam_left > 0, 0.03, jnp.clip(radius, 1e-14, 128.0))
-    base = _choose(detour, (trial, slope, curvature), (point, gradient, hessian))
-    newton, promised, prospect = _newton_step(*base, box, radius, detour)
+    base, lean, bend = _choose(detour, (trial, slope, curvature), (point, gradient, hessian))
+    newton, promised, prospect = _newton_step(base, lean, bend, box, radius, detour)
 
     progress = value < old.milestone - 1e-6
     idle = jnp.where(progress | (old.adam_left > 0), 0, old.idle + 1)

@@ -135,10 +135,7 @@ def prepare(
     law: Law | type[Law], surveys: Surveys, options: Options, *, check_size: bool = True
 ) -> Problem:
     """Check that a fit can be made, and lay it out. With priors, few surveys are no obstacle."""
-    if not isinstance(surveys, Surveys):
-        raise InputError(
-            f"surveys must come from dp.Surveys or dp.read_surveys, not {type(surveys).__name__}."
-        )
+    check_surveys(surveys)
     kind = law if isinstance(law, type) else type(law)
     domains, constants = _class_fields(law) if isinstance(law, type) else law_fields(law)
     where = f"{surveys.source}: " if surveys.source else ""
@@ -185,6 +182,13 @@ def prepare(
             f"{needed + surveys_made - problem.n_observations} are needed."
         )
     return problem
+
+
+def check_surveys(surveys: Any) -> None:
+    if not isinstance(surveys, Surveys):
+        raise InputError(
+            f"surveys must come from dp.Surveys or dp.read_surveys, not {type(surveys).__name__}."
+        )
 
 
 def parameter_names(law: Law | type[Law], options: Options) -> list[str]:

@@ -9,14 +9,15 @@ import numpy as np
 from diffpop.inference._stability import overshoots
 from diffpop.inference._starts import Starts, starts_for
 from diffpop.inference.form import Form
-from diffpop.inference.lanes import FEW_LANES, Optimum, climb, heights, maximise, stack, take
+from diffpop.inference.lanes import FEW_LANES, Optimum, heights, maximise, stack, take
 from diffpop.inference.optimiser import MOST_ITERATIONS, Box, Status
 from diffpop.inference.problem import Problem
 from diffpop.inference.series import Series, bucket, stack_padded
 
-__all__ = ["Optimum", "climb", "maximise", "solve", "stack"]
+__all__ = ["Optimum", "maximise", "solve", "stack"]
 
 _MANY_SERIES = 100
+_SHORT_SERIES = 8  # with no more gaps than this, a curve can be bent through them in many ways
 _CYCLES_MUST_GAIN = 1.92  # half of the 95% point of chi-square
 
 
@@ -37,9 +38,15 @@ _REGRESSED = _Plan(1, ((MOST_ITERATIONS, 1),), 20, 0.15)
 def solve(problems: Sequence[Problem]) -> list[Optimum]:
     """The best optimum of each problem, from starts read from its data."""
     optima: dict[int, Optimum] = {}
-    for (form, steps), members in _groups(problems).items():
-        found = _solve_alike([problems[member] for member in members], form, steps)
-        optima |= zip(members, found, strict=True)
+    for (_, steps), members in _groups(problems).items():
+        many, by_plan = len(members) >= _MANY_SERIES, {}
+        if many:
+            steps = min(steps, -(-max(len(problems[m].steps.dt) for m in members) // 16) * 16)
+        for member in members:
+            by_plan.setdefault(_plan(problems[member], many), []).append(member)
+        for plan, own in by_plan.items():
+            found = _solve_alike([problems[member] for member in own], steps, plan, many)
+            optima |= zip(own, found, strict=True)
     return [optima[member] for member in range(len(problems))]
 
 
@@ -59,12 +66,9 @@ def _groups(problems: Sequence[Problem]) -> dict[tuple[Form, int], list[int]]:
     return groups
 
 
-def _solve_alike(problems: list[Problem], form: Form, steps: int) -> list[Optimum]:
-    many = len(problems) >= _MANY_SERIES
+def _solve_alike(problems: list[Problem], steps: int, plan: _Plan, many: bool) -> list[Optimum]:
+    form = problems[0].form
     width = (128 if jax.default_backend() == "cpu" else 4096) if many else FEW_LANES
-    plan = _plan(form, many)
-    if many:
-        steps = min(steps, -(-max(len(problem.steps.dt) for problem in problems) // 16) * 16)
     series = stack_padded([problem.steps for problem in problems], steps)
     boxes = stack([problem.box for problem in problems])
     starts = starts_for(problems, boxes)
@@ -95,10 +99,11 @@ def _solve_alike(problems: list[Problem], form: Form, steps: int) -> list[Optimu
     ]
 
 
-def _plan(form: Form, many: bool) -> _Plan:
+def _plan(problem: Problem, many: bool) -> _Plan:
+    form = problem.form
     if form.noise == "both":
         return _SPARING if form.solved_numerically else _THOROUGH
-    if many and form.noise == "process":
+    if many and form.noise == "process" and problem.n_observations > _SHORT_SERIES:
         return _REGRESSED if form.one_step else _BRISK
     return _THOROUGH
 

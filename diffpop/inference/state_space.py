@@ -255,5 +255,6 @@ def _expand_at_mode(params: Params, series: Series, form: Form) -> tuple[Array, 
         here = _expand(params, x, series, form)
         return x - solve_tridiagonal(climb.pivots, climb.beside, here.gradient), (x, here)
 
-    found = jnp.where(climb.distance < 1e-8, climb.best, jnp.nan)
+    # A start that already depends on the parameters saves JAX tracing the loop again and again.
+    found = jnp.where(climb.distance < 1e-8, climb.best, jnp.nan) + 0 * params["process_sd"]
     return jax.tree.map(lambda steps: steps[-1], jax.lax.scan(refine, found, length=3)[1])

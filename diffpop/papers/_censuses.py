@@ -7,6 +7,7 @@ import numpy as np
 from diffpop._errors import InputError
 from diffpop._parameters import Domain, checked
 from diffpop.data import Surveys
+from diffpop.inference.problem import check_surveys
 
 
 class Censuses(NamedTuple):
@@ -14,17 +15,14 @@ class Censuses(NamedTuple):
 
     surveys: Surveys
     time: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     modified: np.ndarray
     warnings: tuple[str, ...]
 
 
 def censuses_of(surveys: Surveys, least: int) -> Censuses:
     """At least `least` counts that have logarithms, and what was left out of the table."""
-    if not isinstance(surveys, Surveys):
-        raise InputError(
-            f"surveys must come from dp.Surveys or dp.read_surveys, not {type(surveys).__name__}."
-        )
+    check_surveys(surveys)
     rows = np.flatnonzero(surveys.made)
     if len(rows) < least:
         where = f"{surveys.source}: " if surveys.source else ""

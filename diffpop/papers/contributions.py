@@ -87,7 +87,7 @@ def variance_components(
     rows, lone = [], []
     for begin in np.unique(begins):
         own = np.flatnonzero(begins == begin)
-        end, count = census(times[begin] + interval, own[0]), counts[begin]
+        end, count = census(float(times[begin]) + interval, own[0]), counts[begin]
         if len(own) > count:
             raise InputError(
                 f"There are {len(own)} records for {times[begin]:.10g}, when {count:g} animals "

@@ -1,7 +1,7 @@
 """The diffusion model of Dennis et al. (1991), and Engen's version with demographic variance."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,7 +78,8 @@ class _Growth(NamedTuple):
         best = int(np.argmin([cost(variance) for variance in grid[:-1]]))
         if not best:
             return 0.0
-        return float(optimize.fminbound(cost, grid[best - 1], grid[best + 1], xtol=1e-12 * top))
+        found: Any = optimize.fminbound(cost, grid[best - 1], grid[best + 1], xtol=1e-12 * top)
+        return float(found)
 
     def variances_within(self, drop: float) -> tuple[float, float]:
         """The ends of the profile interval of the variance."""
@@ -90,7 +91,7 @@ class _Growth(NamedTuple):
 
         def end(far: float) -> float:
             near = np.log(max(best, 1e-12 * size))
-            return float(np.exp(optimize.brentq(excess, near, far)))  # pyright: ignore
+            return float(np.exp(optimize.root_scalar(excess, bracket=(near, far)).root))
 
         floor = np.log(size) - 30
         return 0.0 if excess(floor) > 0 else end(floor), end(np.log(size) + 2 * drop + 30)
@@ -150,7 +151,7 @@ class Diffusion:
         """
         level, threshold = checked_level(level), one_number("threshold", threshold, POSITIVE)
         start = self.last_count if start is None else one_number("start", start, POSITIVE)
-        time = checked("time", time, NON_NEGATIVE)
+        time = np.asarray(checked("time", time, NON_NEGATIVE))
         if threshold >= start:
             raise InputError(f"threshold must be below the start, {start:g}, not {threshold:g}.")
         found = [
@@ -164,13 +165,13 @@ class Diffusion:
     def _region(self, level: float) -> np.ndarray:
         """Pairs of drift and variance round the likelihood region, and across it at no drift."""
         growth, n = self._growth, len(self._growth.gap)
-        drop = n / 2 * np.log1p(stats.f.ppf(level, 1, n - 1) / (n - 1))
+        drop = float(n / 2 * np.log1p(stats.f.ppf(level, 1, n - 1) / (n - 1)))
         low, high = np.sqrt(growth.variances_within(drop))
-        turns = np.linspace(0, np.pi, 17 if self.demographic_variance else 101)
+        turns = np.linspace(0, np.pi, 17 if self.demographic_variance else 41)
         least, pairs = growth.given(self.variance_ml)[2] - drop, []
         for variance in (low + (high - low) * (1 - np.cos(turns)) / 2) ** 2:
             drift, precision, loglik = growth.given(variance)
-            reach = np.sqrt(2 * max(loglik - least, 0.0) / precision)
+            reach = float(np.sqrt(2 * max(loglik - least, 0.0) / precision))
             drifts = {drift - reach, drift + reach, *[0.0] * int(abs(drift) < reach)}
             pairs += [(one, variance) for one in drifts]
         return np.array(pairs)

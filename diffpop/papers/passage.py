@@ -16,8 +16,6 @@ from scipy import linalg, special
 
 from diffpop._parameters import NON_NEGATIVE, POSITIVE, Value, checked
 
-_TIME_STEPS = 600
-
 
 class Passage(NamedTuple):
     """The mean and the median time are among the paths that reach the threshold."""
@@ -115,13 +113,18 @@ def _with_demography(
         waits.append(wait)
     mean = sum(waits[-first:]) if drift else np.inf
 
-    typical = min(mean, distance**2)
-    last = np.arcsinh(20 * max(time.max(initial=0.0), 2.5 * typical) / typical)
-    times = typical / 20 * np.sinh(np.linspace(0, last, _TIME_STEPS + 1))
+    # Steps lengthen with time. They are finer when a strong pull makes the paths arrive together.
+    typical, sharpness = min(mean, distance**2), np.clip(pull(high) * distance / 20, 1, 100)
+    unit, stride = typical * min(sharpness / 20, 1), 0.012 / sharpness**0.75
+    last = np.arcsinh(max(time.max(initial=0.0), 2.5 * typical) / unit)
+    times = unit * np.sinh(np.arange(0, last + stride, stride))
     safe, reached = np.ones(len(up)), [0.0]
     for step, dt in enumerate(np.diff(times)):
+        if reached[-1] > 1 - 1e-8:
+            times = times[: step + 1]
+            break
         # Crank and Nicolson's steps, after a few implicit ones that smooth the jump at the edge.
-        share = 1.0 if step < 4 else 0.5
+        share = 1.0 if step < 2 else 0.5
         solved = linalg.solve_banded((1, 1), share * dt * leaving + [[0], [1], [0]], safe)
         safe += (solved - safe) / share
         reached.append(1 - safe[first - 1])

@@ -124,17 +124,20 @@ def simulation_section(
     result: Any, band: Abundance, level: float, record: dict[str, Any]
 ) -> Section:
     """`record` has the removal, the threshold, the risk by year with its error, and the rates."""
+    chance = f"{percent(record['risk'][-1])} ± {100 * record['risk_se'][-1]:.1f}"
+    if not record["risk"][-1]:
+        chance = f"too small to show in {record['replicates']:,} futures"
     text = (
         f"With {number(record['removal'])} removed each year, and recorded deaths going on at "
         f"{percent(record['death_rate'])} a year, the median abundance in {_last(band)}. The "
-        f"chance of falling to {number(record['threshold'])} by then is {percent(record['risk'][-1])} "
-        f"± {100 * record['risk_se'][-1]:.1f}."
+        f"chance of falling to {number(record['threshold'])} by then is "
+        f"{chance}."
     )
     cautions = ["This rests on one model. For advice that weighs several, use diffpop assess."]
     if result.options.noise == "observation":
         cautions.append("This model has no good and bad years, so the risk may be too low.")
     if loose := getattr(result, "unidentified", ()):
-        cautions.append(f"The forecast holds {' and '.join(loose)} at an arbitrary value.")
+        cautions.append(f"It takes as known what is not identified: {', '.join(loose)}.")
     draw = partial(plot.fit, result, level=level, forecast=band)
     return Section(
         "Simulated futures",
@@ -194,7 +197,8 @@ def scalar_section(found: ScalarModels) -> Section:
         }
     text = (
         "Cexp and CGL are exponential and theta-logistic trajectories. Dexp, DGL, genRicker and "
-        f"SGL predict each count from the last. The best of all twelve is {found.ranking().names[0]}."
+        f"SGL predict each count from the last. The best of all twelve is "
+        f"{found.ranking().names[0]}."
     )
     return Section(
         "Twelve scalar models", {"scalar_models": record}, [text], tables, found.warnings

@@ -205,6 +205,7 @@ def _futures(source: "Fit | dp.Posterior", asked: Requests) -> Section:
         "death_rate": recorded_death_rate(source.surveys) * share if deaths is None else deaths,
         "demographic_variance": asked.demographic_variance,
         "threshold": threshold,
+        "replicates": _FUTURES,
         "risk": np.asarray(risk.value),
         "risk_se": np.asarray(risk.se),
     }

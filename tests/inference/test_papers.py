@@ -28,9 +28,15 @@ def test_fatti(surveys, r, sd, first, last):
     np.testing.assert_allclose(fit.fitted[[0, -1]], [first, last], atol=0.05)
 
 
-def test_fattis_fitted_white_rhino():
-    expected = [1931.6, 1851.9, 1567.1, 1406.4, 1478.3, 1692.7, 1635.5, 1640.3]
-    np.testing.assert_allclose(dp.fit(Exponential, WHITE.until(1996)).fitted, expected, atol=0.05)
+@pytest.mark.parametrize(
+    ("surveys", "expected"),
+    [
+        (WHITE, [1931.6, 1851.9, 1567.1, 1406.4, 1478.3, 1692.7, 1635.5, 1640.3]),
+        (BLACK, [358.2, 371.6, 382.5, 390.8, 400.3, 414.4, 430.7]),
+    ],
+)
+def test_fattis_fitted_abundances(surveys, expected):
+    np.testing.assert_allclose(dp.fit(Exponential, surveys.until(1996)).fitted, expected, atol=0.05)
 
 
 def test_fattis_fall_in_black_rhino_growth():
@@ -43,7 +49,7 @@ def test_fattis_fall_in_black_rhino_growth():
 
 
 def test_the_break_is_found_and_counted():
-    fits = dp.inference.fit_breaks(Exponential, BLACK)
+    fits = dp.fit_breaks(Exponential, BLACK)
     assert [fit.options.breaks for fit in fits] == [(year,) for year in range(1992, 2007)]
     best = dp.compare(fits).best
     assert 1994 <= best.options.breaks[0] <= 1997
@@ -77,8 +83,8 @@ def test_cromsigt(law, moved, expected, next_year, correlation, sd):
         assert round(fit.params[name], digits) == value
     after = fit.law.advance(fit.fitted[-1], step="euler", loss=17 * moved, losses="end")
     assert after == pytest.approx(next_year, abs=0.05)
-    assert np.corrcoef(fit.fitted, surveys.count)[0, 1] == pytest.approx(correlation, abs=5e-4)
-    assert fit.residuals.std(ddof=1) == pytest.approx(sd, abs=5e-3)
+    measures = dp.papers.agreement(fit)
+    assert (round(measures.correlation, 3), round(measures.residual_sd, 2)) == (correlation, sd)
     assert any("cycles" in w for w in fit.warnings) == (law is ThetaLogistic and not moved)
 
 
