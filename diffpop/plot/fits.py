@@ -81,7 +81,7 @@ def diffusion(result: Extinction, ax: Axes | None = None) -> Figure:
     order = np.argsort(np.ravel(result.time))
     curve = Abundance(*(np.ravel(part)[order] for part in (result.time, *result.by_time)))
     _band(ax, curve, BLUE, f"Estimate, {100 * result.level:g}% interval")
-    ax.set_ylim(0, min(max(1.05 * curve.high.max(), 0.01), 1.02))
+    ax.set_ylim(-0.02 * (top := max(curve.high.max(), 0.01)), 1.03 * top)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     label(ax, "Years ahead", f"Chance of having fallen to {result.threshold:,.6g}")
     legend(ax)
