@@ -58,15 +58,12 @@ def predict(
         groups = -(-steps // stride)
         # Steps that share a regression lie on the second axis, and the last step fills the gap.
         times = np.minimum(np.arange(groups * stride), steps - 1).reshape(groups, stride)
-        size, linear = (
-            _standard(values)[times].reshape(groups, stride, 2, half)
-            for values in (jnp.log(1 + total), total)
-        )
+        scales = (jnp.log(1 + total), total)
+        size, linear = (_standard(x)[times].reshape(groups, stride, 2, half) for x in scales)
         settled = _standard(settled)[times[:, :1] // _spacing(steps)].reshape(groups, 1, 2, half)
-        middle = slice(stride // 2, stride // 2 + 1)
-        rows = jnp.broadcast_arrays(
-            *_features(size[:, middle], linear[:, middle], settled), outcome - level
-        )
+        # The middle of a stretch is ahead of its first steps, so there each half is scaled alone.
+        middle = [_standard(x[times[:, stride // 2]].reshape(groups, 1, 2, half)) for x in scales]
+        rows = jnp.broadcast_arrays(*_features(middle[0], middle[1], settled), outcome - level)
         rows = jnp.stack(rows, axis=3)[:, 0]
         products = jnp.einsum("thfr,thgr->thfg", rows, rows, precision="highest")[:, :, :-1]
         slopes = _solve(products + (_RIDGE + 1e-5 * half) * np.eye(*products.shape[2:]))
@@ -111,7 +108,7 @@ def _solve(system: Float[Array, "... row column"]) -> Float[Array, "... row"]:
 def _standard(values: Array) -> Array:
     """Standard scores within each step. They use no later step, so they look no further ahead."""
     values = jnp.where(jnp.isfinite(values), values, 0.0)
-    centre = values.mean(1, keepdims=True)
-    spread = jnp.sqrt(jnp.square(values - centre).mean(1, keepdims=True))
+    centre = values.mean(-1, keepdims=True)
+    spread = jnp.sqrt(jnp.square(values - centre).mean(-1, keepdims=True))
     varies = spread > 1e-5 * jnp.abs(centre)
     return jnp.where(varies, (values - centre) / jnp.where(varies, spread, 1.0), 0.0)

@@ -53,7 +53,7 @@ def read_scenario(path: str | Path) -> Scenario:
 def parse_scenario(
     text: str | bytes, source: str = "", tables: Mapping[str, bytes] | None = None
 ) -> Scenario:
-    """A scenario from TOML text, such as an upload. It opens no file, and can name only `tables`."""
+    """A scenario from TOML text, such as an upload. It reads `tables`, and opens no file."""
     return _scenario(text, source, tables or {})
 
 

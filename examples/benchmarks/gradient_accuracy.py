@@ -1,0 +1,103 @@
+"""How right the gradients of `dp.expectation` are, against the exact chain, and their memory."""
+
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from ensembles import life_table
+
+import diffpop as dp
+from diffpop.demography import AgeStructured, BirthDeath
+from diffpop.policy import Proportional, Quota
+
+# The rule, the breeding limit, the start, and the threshold that 50 years must stay above. With no
+# threshold the statistic is the number of animals removed.
+CASES = {
+    "Quota of 2, extinct": (Quota(2), None, 35, 0),
+    "Quota of 1, ever below 30": (Quota(1), None, 35, 29),
+    "3.8% taken, no births from 60, ever below 20": (Proportional(0.038226), 60, 35, 19),
+    "3 animals, none taken, extinct": (Quota(0), None, 3, 0),
+    "Quota of 2, animals removed": (Quota(2), None, 35, None),
+    "3.8% taken, no births from 60, animals removed": (Proportional(0.038226), 60, 35, None),
+}
+
+
+def statistic(threshold: int | None) -> Callable[[dp.Run], Any]:
+    if threshold is None:
+        return dp.control.total_yield("removal")
+    return lambda run: run.total.min() <= threshold
+
+
+def against_the_chain(name: str, estimator: str, repeats: int) -> dict:
+    """The mean and its slope for the birth rate, in many ensembles of 10,000 replicates."""
+    rule, limit, start, threshold = CASES[name]
+
+    def model(birth: Any) -> dp.Model:
+        return dp.Model(removal=rule, growth=BirthDeath(birth, 0.08, breeding_limit=limit))
+
+    def exact(birth: Any) -> Any:
+        if threshold is None:
+            chain = dp.exact.distribution(model(birth), start, 50, max_size=1500)
+            return chain.removed["removal"].sum()
+        return dp.exact.extinction(model(birth), start, 50, threshold, max_size=500).value[-1]
+
+    problem = (statistic(threshold), model(0.14), start, 50, 10_000)
+    tables = [
+        dp.risk.sensitivities(*problem, key=key, parameters="growth.birth", estimator=estimator)
+        for key in jax.random.split(jax.random.key(0), repeats)
+    ]
+    mean, slope = map(float, jax.value_and_grad(exact)(0.14))
+    ratios, stated = np.array([t.iloc[0][["sensitivity", "sensitivity_se"]] for t in tables]).T
+    ratios, stated = np.float64(ratios) / slope, np.float64(stated) / abs(slope)
+    return {
+        "workload": name,
+        "estimator": estimator,
+        "exact_mean": mean,
+        "mean": float(np.mean([table.attrs["mean"] for table in tables])),
+        "exact_slope": slope,
+        "relative_bias": float(ratios.mean() - 1),
+        "relative_bias_se": float(ratios.std(ddof=1) / repeats**0.5),
+        "relative_se_stated": float(stated.mean()),
+        "relative_se_between_keys": float(ratios.std(ddof=1)),
+    }
+
+
+def peak_gigabytes(structured: bool, replicates: int) -> float:
+    """The whole process's peak, after the gradient for every parameter over 1,000 steps."""
+    model = dp.Model(removal=Proportional(0.03), growth=BirthDeath(0.14, 0.08, 60))
+    start: Any = 35
+    if structured:
+        table = life_table()
+        start = table.pop("initial")
+        rates = {"newborn_survival": 0.8, "female_fraction": 0.6, "male_maturity": 2}
+        model = dp.Model(life=AgeStructured(**table, **rates, newborn_crowding=15))
+
+    def risk(model: dp.Model) -> Any:
+        return dp.expectation(statistic(10), model, start, 1000, replicates, key=jax.random.key(0))
+
+    jax.block_until_ready(jax.grad(risk)(model))
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def memory(structured: bool, replicates: int) -> dict:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        peak = fresh.submit(peak_gigabytes, structured, replicates).result()
+    name = "Generic rhino" if structured else "Ndumu"
+    return {"workload": f"{name}, 1,000 steps, {replicates:,} replicates", "peak_gigabytes": peak}
+
+
+def run(repeats: int = 50) -> list[dict]:
+    # A new process inherits its parent's peak, so memory goes first.
+    rows = [memory(False, 100_000), memory(True, 1024), memory(True, 8192)]
+    kinds = ("score", "relaxed")
+    return rows + [against_the_chain(name, kind, repeats) for name in CASES for kind in kinds]
+
+
+if __name__ == "__main__":
+    print(*run(), sep="\n")
