@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 from diffpop._errors import InputError
 from diffpop.data import Surveys
@@ -32,11 +33,15 @@ _SAME_CHANGE_YEARS = 5
 
 
 class Noise(NamedTuple):
-    """How the scatter of the counts is read, and why."""
+    """How the scatter of the counts is read, and why.
+
+    `process_sd` is for the forecasts of fits that have none, where the counts allow some.
+    """
 
     structure: str
     scale: str
     reason: str
+    process_sd: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +96,7 @@ def choose_noise(surveys: Surveys, asked: str | None) -> Noise:
         return Noise("process", scale, f"{why}, {cautious}")
     if "process_sd" in both.unidentified:
         why = "A fit with both kinds of noise put all the scatter down to survey error."
-        return Noise("observation", scale, why)
+        return Noise("observation", scale, why, _middling_process_sd(both))
     source = "The surveys' stated errors" if _has_errors(surveys) else "The counts"
     return Noise("both", scale, f"{source} show survey error, and growth varies beyond it.")
 
@@ -110,8 +115,8 @@ def fit_family(surveys: Surveys, noise: Noise, max_rate: float | None) -> list[C
             return []  # It has more parameters than there are surveys.
         found = [_screened(Candidate(name, _plausible(fits)), max_rate)]
         if max_rate is not None and fits[0].converged and found[0].fastest > max_rate:
-            held = _ranked([_limited(fit, max_rate) for fit in fits[:_MOST_DATES]])
-            limited = Candidate(f"{name}, r at its limit", _plausible(held), held=True)
+            slowed = _ranked([_limited(fit, max_rate) for fit in fits[:_MOST_DATES]])
+            limited = Candidate(f"{name}, r at its limit", _plausible(slowed), held=True)
             found.append(_screened(limited, max_rate))
         return found
 
@@ -128,7 +133,7 @@ def fit_family(surveys: Surveys, noise: Noise, max_rate: float | None) -> list[C
 def change_dates(change: Candidate, noise: Noise) -> tuple[float, float]:
     """The earliest and latest plausible dates of a change, under either reading of the noise."""
     surveys = change.fit.surveys
-    other = Options("process" if noise.structure == "observation" else "observation", noise.scale)
+    other = Options("observation" if noise.structure == "process" else "process", noise.scale)
     rivals = _plausible(_ranked(_fits(Exponential, surveys, _dated(surveys, other))))
     rise = np.sign(np.diff(change.fit.params["r"]))
     dates = [fit.options.breaks[0] for fit in change.fits]
@@ -137,6 +142,26 @@ def change_dates(change: Candidate, noise: Noise) -> tuple[float, float]:
         if same_change and np.sign(np.diff(fit.params["r"])) == rise:
             dates.append(fit.options.breaks[0])
     return min(dates), max(dates)
+
+
+def _middling_process_sd(fit: Fit) -> float:
+    """The median of the process noise under its profile likelihood, with a flat prior.
+
+    Its maximum is often at zero though the truth is not, and a forecast with none is too narrow.
+    """
+    counts = fit.surveys.count[fit.surveys.made]
+    counts = np.log(counts) if fit.options.scale == "log" else counts
+    gaps = np.diff(fit.time)
+    growth = np.diff(counts) - np.polyfit(fit.time, counts, 1)[0] * gaps
+    sds = 2 * max(np.sqrt(np.mean(growth**2 / gaps)), 1e-4) * np.linspace(0.02, 1, 16) ** 2
+    fits = _fits(Exponential, fit.surveys, [_holding(fit.options, process_sd=sd) for sd in sds])
+    loglik = np.array([one.loglik if one.converged else -1e300 for one in fits])
+    area = cumulative_trapezoid(np.exp(loglik - loglik.max()), sds, initial=0)
+    return float(np.interp(area[-1] / 2, area, sds))
+
+
+def _holding(options: Options, **values: Any) -> Options:
+    return dataclasses.replace(options, fixed={**(options.fixed or {}), **values})
 
 
 def _in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -179,7 +204,7 @@ def _limited(fit: Fit, max_rate: float) -> Fit:
     """The best fit of the same model in which no r is above the limit."""
     while fit.converged and np.max(rates := fit.params["r"]) > max_rate:
         held = [max_rate if r >= max_rate else None for r in np.ravel(rates)]
-        options = dataclasses.replace(fit.options, fixed={"r": held if np.ndim(rates) else held[0]})
+        options = _holding(fit.options, r=held if np.ndim(rates) else held[0])
         fit = _fits(fit.problem.form.law, fit.surveys, [options])[0]
     return fit
 

@@ -16,6 +16,8 @@ from diffpop.advice.settings import Settings
 from diffpop.data import Surveys
 from diffpop.inference.forecasting import RECENT_YEARS, recorded_death_rate
 
+_WORTH_SAMPLING = 0.01
+
 
 class Verdict(NamedTuple):
     """What one model would advise by itself. A model that could not be fitted has no numbers."""
@@ -98,10 +100,10 @@ def find(
             verdicts.append(Verdict(candidate))
             continue
         advance(f"Forecasting: {candidate.name}")
-        counts = candidate.excluded is None
-        limit, bayes = settings.max_rate if counts else None, settings.bayes and counts
+        limit = None if candidate.excluded else settings.max_rate
+        bayes = settings.bayes and candidate.weight >= _WORTH_SAMPLING
         futures, cautions = draw_futures(
-            candidate, turnover, limit, settings.replicates, own, bayes
+            candidate, turnover, noise.process_sd, limit, settings.replicates, own, bayes
         )
         alone = outlook(futures)
         verdicts.append(Verdict(candidate, alone.target, alone.largest_quota(), cautions))

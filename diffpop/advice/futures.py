@@ -1,5 +1,6 @@
 """Plausible populations: one for each replicate, from any model of the family."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from diffpop._errors import DiffpopWarning
 from diffpop._parameters import Value, parameter
 from diffpop.advice.candidates import Candidate
 from diffpop.data import Surveys
@@ -56,6 +58,7 @@ def present_time(surveys: Surveys) -> float:
 def draw_futures(
     candidate: Candidate,
     turnover: Turnover,
+    process_sd: float | None,
     max_rate: float | None,
     count: int,
     key: Any,
@@ -68,10 +71,12 @@ def draw_futures(
     for index, fit in enumerate(fits):
         own = jax.random.fold_in(key, index)
         if bayes:
-            draws, warnings = _posterior_draws(fit, max_rate, own)
-            cautions += warnings
+            draws, said = _posterior_draws(fit, own)
+            cautions += said
         else:
             draws = fit.draws(max(int(count * support[index] / support.sum()), 500), key=own)
+        if process_sd:
+            draws = _with_unseen_noise(fit, draws, process_sd, random)
         parts.append(_net_of_deaths(fit, _possible(draws, max_rate), turnover, random))
     return mixed(parts, support / support.sum(), count, random), tuple(dict.fromkeys(cautions))
 
@@ -88,11 +93,34 @@ def mixed(
     return Futures(*np.hstack(picked)[:, random.permutation(count)])
 
 
-def _posterior_draws(fit: Fit, max_rate: float | None, key: Any) -> tuple[dict[str, Any], list]:
+def _posterior_draws(fit: Fit, key: Any) -> tuple[dict[str, Any], list]:
     from diffpop.bayes import sample
 
-    posterior = sample(fit.problem.form.law, fit.surveys, key=key, **vars(fit.options))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DiffpopWarning)  # They go into the report.
+        posterior = sample(
+            fit.problem.form.law, fit.surveys, key=key, progress=False, **vars(fit.options)
+        )
     return posterior.draws, [w for w in posterior.warnings if w not in fit.surveys.warnings]
+
+
+def _with_unseen_noise(
+    fit: Fit, draws: dict[str, Any], process_sd: float, random: np.random.Generator
+) -> dict[str, Any]:
+    """Draws from a fit with survey error alone, had there also been good and bad years."""
+    count = len(draws["abundance"])
+    draws = draws | {"process_sd": np.full(count, process_sd)}
+    if "K" in draws:
+        return draws  # Crowding pulls the population back to its fitted path.
+    # A line through a random walk of T years with unit variance misses the drift and the walk's
+    # end, with variances 6 / (5 T) and 2 T / 15, and covariance 1 / 10.
+    span = fit.time[-1] - max((fit.time[0], *fit.options.breaks))
+    spread = [[1.2 / span, 0.1], [0.1, 2 * span / 15]]
+    misses = random.multivariate_normal([0, 0], spread, count).T
+    drift, end = environmental_sd(fit.problem, draws, 0.0) * misses
+    rates = draws["r"].reshape(count, -1).copy()
+    rates[:, -1] += drift
+    return draws | {"r": rates, "abundance": draws["abundance"] * np.exp(end)}
 
 
 def _possible(draws: dict[str, Any], max_rate: float | None) -> dict[str, Any]:

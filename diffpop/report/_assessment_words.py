@@ -16,7 +16,7 @@ _HEARD = 0.03
 
 
 def animals(value: float) -> str:
-    return f"{value:,.0f}"
+    return "over 10 billion" if value > 1e10 else f"{value:,.0f}"
 
 
 def answer(found: Findings) -> list[str]:
@@ -62,16 +62,26 @@ def cautions(found: Findings) -> list[str]:
     for one in _heard(found):
         fit = one.candidate.fit
         rose = fit.options.breaks and np.diff(fit.params["r"]) > 0
-        if rose and (since := int(np.sum(fit.time > fit.options.breaks[0]))) < 10:
+        if rose:
+            since, steady = int(np.sum(fit.time > fit.options.breaks[0])), found.models[0].removal
             said.append(
-                f"The advice rests in part on faster growth since {fit.options.breaks[0]:.10g}, "
-                f"which only {since} surveys show. It may not last."
+                f"The advice counts on the faster growth of the {since} surveys since "
+                f"{fit.options.breaks[0]:.10g}. What changed once can change back, and the "
+                "forecasts do not allow for that."
+                + (f" The growth of the whole record allows {steady:,}." if steady else "")
             )
     if found.noise.structure == "observation":
+        years = "only mild" if found.noise.process_sd else "no"
         said.append(
-            "The forecasts have no good and bad years, since the fits put all the scatter down to "
-            "survey error. Real risks are likely to be higher: --noise process shows the other "
+            f"The forecasts have {years} good and bad years, since the fits put all the scatter "
+            "down to survey error. Real risks may well be higher: --noise process shows the other "
             "extreme."
+        )
+    highest = np.nanmax(surveys.count)
+    if found.option(found.recommended_removal).median.value > 10 * highest:
+        said.append(
+            f"The forecast runs far above the highest count, {animals(highest)}. The counts show "
+            "nothing of crowding at such numbers, so do not rely on it."
         )
     if not surveys.losses:
         said.append(
@@ -122,12 +132,21 @@ def assumptions(found: Findings) -> list[str]:
     if settings.demographic_variance is None:
         source = "the least that the recorded growth and deaths imply"
     luck = f"The luck of individuals has a variance of {number(variance, 2)} an animal, {source}."
-    if found.noise.structure != "observation":
+    unseen = ""
+    if (sd := found.noise.process_sd) is not None:
+        size = percent(sd) if found.noise.scale == "log" else f"{number(sd, 2)} animals"
+        unseen = (
+            " The counts do not rule out good and bad years, so the forecasts have them, with a "
+            f"standard deviation of {size}: the middle of what the counts allow."
+        )
+    if found.noise.structure != "observation" or unseen:
         luck += " The part that is already in the fitted noise is not counted again."
-    drawn = "from its posterior" if settings.bayes else "about its best fit"
+    drawn = "about its best fit"
+    if settings.bayes:
+        drawn = f"from its posterior (or, with under 1% of the weight, {drawn})"
     return [
         f"The scatter of the counts is read as {NOISES[found.noise.structure]}. "
-        f"{found.noise.reason}",
+        f"{found.noise.reason}{unseen}",
         dying,
         f"Each of {settings.replicates:,} simulated futures takes a model by its weight, and "
         f"parameters and today's abundance {drawn}. Survey error is not added to the future.",
@@ -164,8 +183,7 @@ def _advice(found: Findings) -> list[str]:
     if found.recent_removal:
         lately = found.option(round(found.recent_removal))
         recent = f" Removals have lately averaged {number(found.recent_removal, 2)} a year"
-        risk = percent(lately.risk.value[-1])
-        recent += "." if lately.passes or not lately.setting else f", at which it would be {risk}."
+        recent += "." if lately.passes or not lately.setting else _at_that_rate(lately)
     if number_:
         plural = "s" * (number_ > 1)
         headline = f"Up to {number_:,} animal{plural} can be removed each year."
@@ -179,6 +197,12 @@ def _advice(found: Findings) -> list[str]:
             f"No removal is sustainable. Even with none, the population {' and '.join(reasons)}."
         )
     return [headline, f"{now} With no removal {ahead}{recent}"]
+
+
+def _at_that_rate(outcome: Outcome) -> str:
+    if outcome.within_risk:
+        return f", at which the median forecast would be {animals(outcome.median.value)}."
+    return f", at which that chance would be {percent(outcome.risk.value[-1])}."
 
 
 def _change(change: Change, deaths: float) -> str:
@@ -216,7 +240,8 @@ def _disagreement(found: Findings) -> list[str]:
             " It can be a little above them all, because a model that fails one part of the test "
             "may have room to spare in the other."
         )
-    return [text + f" {low:,} passes the test under each of them." * bool(low)]
+    safe = f" {low:,} passes the test under each that has {_HEARD:.0%} of the weight or more."
+    return [text + safe * bool(low)]
 
 
 def _heard(found: Findings) -> list[Verdict]:

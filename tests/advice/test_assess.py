@@ -6,15 +6,15 @@ import json
 import jax
 import numpy as np
 import pytest
+from scipy import integrate, optimize, stats
 from typer.testing import CliRunner
 
 import diffpop as dp
+from diffpop.advice.candidates import choose_noise
 from diffpop.cli import application
 
 KEY = jax.random.key(0)
 QUICK = {"key": KEY, "replicates": 2000}
-
-pytestmark = pytest.mark.xdist_group("assess")
 
 
 def test_black_rhino_from_the_command_line(tmp_path):
@@ -120,3 +120,32 @@ def test_a_table_in_thousands_needs_its_unit():
 def test_bad_requests_are_named(options, message):
     with pytest.raises(dp.InputError, match=message):
         dp.assess(dp.Surveys([1, 2, 3, 4], [50, 52, 55, 57]), key=KEY, **options)
+
+
+def test_unseen_good_and_bad_years_take_the_median_of_their_likelihood():
+    time = np.arange(12.0)
+    logs = 6 + 0.05 * time + 0.1 * (-1) ** time
+    with jax.enable_x64(True):
+        noise = choose_noise(dp.Surveys(time, np.exp(logs)), None)
+
+    # Differences of log counts are normal, with survey errors shared between neighbours.
+    def height(process_sd):
+        def cost(x):
+            shared = 2 * np.eye(11) - np.eye(11, k=1) - np.eye(11, k=-1)
+            spread = process_sd**2 * np.eye(11) + np.exp(2 * x[1]) * shared
+            return -stats.multivariate_normal.logpdf(np.diff(logs), np.full(11, x[0]), spread)
+
+        return np.exp(-optimize.minimize(cost, [0.05, -2.3]).fun)
+
+    sds = np.linspace(0, 0.4, 41)
+    area = integrate.cumulative_trapezoid([height(sd) for sd in sds], sds, initial=0)
+    assert noise.structure == "observation"
+    assert noise.process_sd == pytest.approx(np.interp(area[-1] / 2, area, sds), rel=0.1)
+
+
+def test_posteriors_give_much_the_same_advice():
+    surveys = dp.Surveys(np.arange(5.0), [1000, 1085, 1160, 1275, 1370])
+    plain, bayes = (dp.assess(surveys, bayes=bayes, **QUICK) for bayes in (False, True))
+    assert bayes.recommended_removal == pytest.approx(plain.recommended_removal, rel=0.2)
+    assert 70 < plain.recommended_removal < 1370 * 0.082
+    assert "from its posterior" in bayes.html()

@@ -12,8 +12,6 @@ import pytest
 
 SCRIPT = Path(__file__).with_name("cluster.py")
 
-pytestmark = pytest.mark.xdist_group("devices")
-
 
 def launch(processes, mode, folder):
     """Each process's answer and exit status."""
