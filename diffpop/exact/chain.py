@@ -156,7 +156,9 @@ def _needs(process: Any) -> tuple[int, bool]:
     """Trace a kernel on a small chain, to see what it uses."""
     leaves, structure = jax.tree.flatten(process)
     described = tuple(
-        jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
+        jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        if eqx.is_array(leaf)
+        else leaf
         for leaf in leaves
     )
     return _traced_needs(structure, described)
