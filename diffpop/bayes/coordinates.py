@@ -18,7 +18,7 @@ from diffpop._parameters import REAL, Value
 from diffpop.bayes.density import complete, rough_path
 from diffpop.bayes.priors import rate_scale, slot_of, support
 from diffpop.bayes.surrogate import information
-from diffpop.growth import Exponential, Gompertz, Logistic, ThetaLogistic
+from diffpop.growth import Allee, Exponential, Gompertz, Logistic, ThetaLogistic
 from diffpop.growth._flows import expm1_over
 from diffpop.inference.form import Form
 from diffpop.inference.problem import Problem
@@ -41,6 +41,11 @@ class Layout(NamedTuple):
     def latent(self) -> bool:
         """Whether the true abundances must be sampled, for want of an exact filter."""
         return self.form.noise == "both" and not self.form.linear
+
+    @property
+    def magnified(self) -> bool:
+        """Whether a threshold's scale is finer near the counts, where a little change matters."""
+        return self.form.law is Allee and "threshold" in self.names
 
     @property
     def scored(self) -> list[str]:
@@ -134,9 +139,12 @@ def values_at(position: Array, frame: Frame, layout: Layout) -> tuple[dict[str, 
         total, ratio = entries[process], entries[survey]
         entries[process] = total - jax.nn.softplus(2 * ratio) / 2
         entries[survey] = entries[process] + ratio
+    if layout.magnified:
+        place = form.slot["threshold"].first
+        away = jnp.tanh((entries[place] - jnp.log(frame.guide).mean()) / 3)
+        entries[place], jacobian = entries[place] - 2.7 * away, jnp.log(0.1 + 0.9 * away**2)
     if layout.steady:
-        growth, jacobian = _from_scores(entries, frame, layout)
-        entries, slope = _with_growth(growth, entries, frame, layout)
+        entries, slope = _from_scores(entries, frame, layout)
         jacobian += slope
     vector = jnp.stack(entries)
     # The ends of a prior bend a scored parameter only near them, so its ridge stays straight.
@@ -154,6 +162,9 @@ def positions_near(vectors: np.ndarray, frame: Frame, layout: Layout) -> np.ndar
         process, survey = form.slot["process_sd"].first, form.slot["survey_sd"].first
         positions[:, process] = np.logaddexp(2 * vectors[:, process], 2 * vectors[:, survey]) / 2
         positions[:, survey] -= vectors[:, process]
+    if layout.magnified:
+        place = form.slot["threshold"].first
+        positions[:, place] += 2.7 * np.tanh(vectors[:, place] - np.log(frame.guide).mean())
     for name in layout.scored:
         positions[:, form.slot[name].place] = 0.0
     if layout.crowded:
@@ -172,27 +183,39 @@ def _params(entries: list[Array], frame: Frame, layout: Layout) -> dict[str, Val
     return complete(_named(points, layout), frame.held, layout.form)
 
 
-def _from_scores(entries: list[Array], frame: Frame, layout: Layout) -> tuple[Array, Array]:
-    """The mean growth rate, and the log Jacobian. The first abundance is set in `entries`."""
+def _from_scores(entries: list[Array], frame: Frame, layout: Layout) -> tuple[list[Array], Array]:
+    """The entries with r, K and the first abundance in place of scores, and the log Jacobian."""
     form, r = layout.form, layout.form.slot["r"].first
-    pilot = _params(_with_growth(frame.growth, entries, frame, layout)[0], frame, layout)
-    xx, xg, gg, x_pull, g_pull = information(pilot, frame.guide, frame.series, form)
+    first = form.slot["initial"].first if "initial" in layout.scored else None
+
+    def informed(entries: list[Array]) -> tuple[Array, ...]:
+        params = _params(entries, frame, layout)
+        xx, xg, gg, x_pull, g_pull = information(params, frame.guide, frame.series, form)
+        origin = jnp.log(frame.guide[0] / params.get("catchability", 1.0))
+        if first is not None:
+            xx += frame.spread[first] ** -2
+            x_pull += (frame.centre[first] - origin) / frame.spread[first] ** 2
+        return origin, xx, xg, gg, x_pull, g_pull
+
+    origin, xx, xg, gg, x_pull, g_pull = informed(
+        _with_growth(frame.growth, entries, frame, layout)[0]
+    )
     if layout.crowded:
         gg += frame.rate**-2
     else:
         gg += frame.spread[r] ** -2
         g_pull += (frame.centre[r] - frame.growth) / frame.spread[r] ** 2
-    first = form.slot["initial"].first if "initial" in layout.scored else None
-    origin = jnp.log(frame.guide[0] / pilot.get("catchability", 1.0))
-    if first is not None:
-        xx += frame.spread[first] ** -2
-        x_pull += (frame.centre[first] - origin) / frame.spread[first] ** 2
     firmness = gg * (1 + 1e-12) - xg**2 / xx
     extra = (g_pull - xg * x_pull / xx) / firmness + entries[r] / jnp.sqrt(firmness)
+    entries, jacobian = _with_growth(frame.growth + extra, entries, frame, layout)
     if first is not None:
-        entries[first] = origin + (x_pull - xg * extra) / xx + entries[first] / jnp.sqrt(xx)
+        x_pull -= xg * extra
+        if form.law is Allee:
+            # Near the threshold paths fly apart, so the start must suit the very law that is run.
+            _, xx, _, _, x_pull, _ = informed(entries)
+        entries[first] = origin + x_pull / xx + entries[first] / jnp.sqrt(xx)
         firmness *= xx
-    return frame.growth + extra, -jnp.log(firmness) / 2
+    return entries, jacobian - jnp.log(firmness) / 2
 
 
 def _with_growth(
@@ -216,7 +239,11 @@ def _with_growth(
         headroom = growth * jnp.exp(wait)
         entries[capacity], jacobian = level + headroom / shape, wait - jnp.log(shape)
         rate = -wait - (0.0 if form.law is Gompertz else jnp.log(expm1_over(-headroom)))
-        if form.law not in (Logistic, ThetaLogistic, Gompertz):
+        if form.law is Allee:
+            threshold = _params(entries, frame, layout)["threshold"]
+            mating = weights @ ((animals - threshold) / (animals + threshold))
+            rate -= jnp.log(mating**2 + 1e-3) / 2
+        elif form.law not in (Logistic, ThetaLogistic, Gompertz):
             # Any other law grows faster or slower than that. The ratio must not depend on r.
             params = _params(entries, frame, layout) | {"r": frame.rate}
             law = form.build({name: params[name] for name in form.law_names})

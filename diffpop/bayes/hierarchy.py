@@ -31,8 +31,8 @@ from diffpop.bayes.priors import (
 )
 from diffpop.bayes.sampling import CANDIDATES, candidates, evaluate, guided, with_shocks
 from diffpop.data import Surveys
-from diffpop.diagnostics._common import generator
 from diffpop.growth import Law
+from diffpop.inference._uncertainty import generator
 from diffpop.inference.fitting import _options
 from diffpop.inference.form import Options, Slot
 from diffpop.inference.lanes import take

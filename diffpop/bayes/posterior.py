@@ -12,7 +12,8 @@ from diffpop.bayes.predictive import Predictive, predict
 from diffpop.bayes.priors import SHARE, Priors
 from diffpop.bayes.samples import Samples
 from diffpop.data import Surveys
-from diffpop.diagnostics._common import central, generator
+from diffpop.diagnostics._common import central
+from diffpop.inference._uncertainty import generator
 from diffpop.inference.forecasting import FittedModel, fitted_model
 from diffpop.inference.form import Options
 from diffpop.inference.problem import Problem

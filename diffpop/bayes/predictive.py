@@ -12,9 +12,10 @@ from diffpop.bayes.chains import new_key
 from diffpop.bayes.density import complete
 from diffpop.bayes.priors import draw_priors, priors_for, slot_of
 from diffpop.data import Surveys
-from diffpop.diagnostics._common import central, generator, with_warnings
+from diffpop.diagnostics._common import central, with_warnings
 from diffpop.diagnostics.replicates import simulate_counts
 from diffpop.growth import Law
+from diffpop.inference._uncertainty import generator
 from diffpop.inference.fitting import _options
 from diffpop.inference.problem import Problem, prepare
 

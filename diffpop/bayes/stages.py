@@ -15,7 +15,8 @@ from diffpop._errors import InputError, check_choice
 from diffpop._parameters import NON_NEGATIVE, POSITIVE, Value, checked, whole_number
 from diffpop.data.stage_matrix import StageMatrix, stage_names
 from diffpop.demography import Stages
-from diffpop.diagnostics._common import central, generator, with_warnings
+from diffpop.diagnostics._common import central, with_warnings
+from diffpop.inference._uncertainty import generator
 from diffpop.matrix import Fates, elasticity, growth_rate
 from diffpop.simulation import Draws
 

@@ -1,43 +1,14 @@
-"""What intervals and checks share: their arguments, and the allowance for few surveys."""
+"""What intervals and checks share: tails of draws, the allowance for few surveys, and summaries."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import stats
 
-from diffpop._errors import InputError
+from diffpop.inference._uncertainty import checked_level, spare_surveys
 from diffpop.inference.problem import Problem
 from diffpop.inference.result import Fit
-
-NOISES = ("process_sd", "survey_sd", "dispersion")
-
-
-def checked_level(level: Any) -> float:
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
-    return float(level)
-
-
-def checked_fit(fit: Any) -> Problem:
-    """The problem of a fit that has converged."""
-    if not isinstance(fit, Fit):
-        raise InputError(f"fit must be a result of dp.fit, not {type(fit).__name__}.")
-    if not fit.converged:
-        raise InputError(f"The fit of {fit.name} did not converge: {fit.failure}.")
-    return fit.problem
-
-
-def generator(key: Any) -> np.random.Generator:
-    """A NumPy generator that depends on the key alone."""
-    try:
-        data = np.asarray(jax.random.key_data(key))
-        if data.ndim == 1:
-            return np.random.default_rng(data)
-    except (TypeError, AttributeError):
-        pass
-    raise InputError(f"key must be one key from jax.random.key, not {key!r}.")
 
 
 def central(draws: np.ndarray, level: float) -> tuple[Any, Any]:
@@ -45,18 +16,6 @@ def central(draws: np.ndarray, level: float) -> tuple[Any, Any]:
     level = checked_level(level)
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return low, high
-
-
-def is_noise(problem: Problem) -> np.ndarray:
-    """Which entries of the vector measure noise."""
-    return np.array([slot.name in NOISES for slot in problem.form.entries])
-
-
-def spare_surveys(problem: Problem) -> float:
-    """The degrees of freedom with which noise is estimated. Infinite if it is all known."""
-    if not np.any(problem.free & is_noise(problem)):
-        return np.inf
-    return max(problem.n_observations - int(np.sum(problem.free & ~is_noise(problem))), 1)
 
 
 def cutoff(problem: Problem, level: float, parameters: int = 1) -> float:
@@ -69,6 +28,16 @@ def cutoff(problem: Problem, level: float, parameters: int = 1) -> float:
         return float(stats.chi2.ppf(level, parameters) / 2)
     excess = parameters / spare * stats.f.ppf(level, parameters, spare)
     return float(problem.n_observations / 2 * np.log1p(excess))
+
+
+def understated(fit: Fit) -> tuple[str, ...]:
+    """A warning, if the fit may have mistaken process noise for survey error."""
+    if "process_sd" not in fit.doubtful_noises:
+        return ()
+    return (
+        "Process noise might be zero here. Maximum likelihood then tends to understate it, which "
+        "makes intervals too narrow. Use dp.sample for them.",
+    )
 
 
 def with_warnings(lines: Sequence[str], warnings: Sequence[str]) -> str:

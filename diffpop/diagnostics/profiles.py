@@ -6,11 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from diffpop._parameters import REAL, Domain
-from diffpop.diagnostics._common import checked_fit, checked_level, cutoff, with_warnings
+from diffpop.diagnostics._common import cutoff, understated, with_warnings
 from diffpop.diagnostics._held import Ridge, beaten, best_with, entry_of, spread_gains
 from diffpop.inference._starts import starts_for
+from diffpop.inference._uncertainty import checked_level
 from diffpop.inference.form import constrain
-from diffpop.inference.result import Fit
+from diffpop.inference.problem import Problem
+from diffpop.inference.result import Fit, checked_fit
 from diffpop.inference.search import stack
 
 _OFFSETS = np.array([0.4, 0.8, 1.3, 1.8, 2.4, 3.2, 4.5, 8.0, 20.0, 100.0])  # in standard errors
@@ -53,7 +55,11 @@ class Profile:
         low = "no lower limit" if self.open_below else f"{self.low:.5g}"
         high = "no upper limit" if self.open_above else f"{self.high:.5g}"
         interval = f"{100 * self.level:g}% profile interval: {low} to {high}"
-        return with_warnings([f"{self.name} = {self.estimate:.5g}, {interval}"], self.warnings)
+        # An estimate far out on a level stretch is only where the search stopped.
+        best = (
+            f" = {self.estimate:.5g}" if self.window[0] <= self.estimate <= self.window[1] else ""
+        )
+        return with_warnings([f"{self.name}{best}, {interval}"], self.warnings)
 
 
 def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
@@ -97,8 +103,11 @@ def trace_profile(fit: Fit, name: str, level: float) -> tuple[Profile, Ridge]:
         if not ridge.finished[[max(first - 1, 0), min(last + 1, len(grid) - 1)]].all():
             yield "A search at an end of the interval did not finish, so it may be too narrow."
         yield from beaten(ridge.loglik.max(), float(fit.loglik))
+        yield from understated(fit)
 
     low, high = _window(grid, falls, drop, domain)
+    if domain != REAL and (low, high) == (grid[0], grid[-1]):
+        low, high = np.clip(_usual(problem, entry) + np.array([-4, 4]), low, high)
     result = Profile(
         name=name,
         values=constrain(grid, domain, np),
@@ -118,6 +127,11 @@ def trace_profile(fit: Fit, name: str, level: float) -> tuple[Profile, Ridge]:
     return result, ridge
 
 
+def _usual(problem: Problem, entry: int) -> float:
+    """A value of the size that the counts suggest, unconstrained."""
+    return float(np.median(starts_for([problem], stack([problem.box])).points[0, :, entry]))
+
+
 def _first_pass(fit: Fit, entry: int, drop: float) -> Ridge:
     """Optima from the estimate out to both edges of the search, each from several starts."""
     problem, best = fit.problem, fit.optimum.point
@@ -133,7 +147,7 @@ def _first_pass(fit: Fit, entry: int, drop: float) -> Ridge:
     grid = [best[entry] - error * _OFFSETS, best[entry] + error * _OFFSETS]
     if not real:
         # An estimate at the edge is far from where the likelihood changes. The starts are not.
-        usual = np.median(starts.points[0, :, entry]) + np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8])
+        usual = _usual(problem, entry) + np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8])
         grid += [usual[np.abs(usual - best[entry]) > 4 * error], [box.low[entry], box.high[entry]]]
     grid = np.unique(np.clip(np.concatenate(grid), box.low[entry], box.high[entry]))
     grid = grid[np.abs(grid - best[entry]) > 1e-9 * error]

@@ -11,17 +11,11 @@ from scipy import stats
 
 from diffpop._errors import DiffpopWarning, InputError, check_choice
 from diffpop._parameters import whole_number
-from diffpop.diagnostics._common import (
-    NOISES,
-    checked_fit,
-    checked_level,
-    generator,
-    spare_surveys,
-    with_warnings,
-)
+from diffpop.diagnostics._common import understated, with_warnings
 from diffpop.diagnostics.replicates import simulate_counts
+from diffpop.inference._uncertainty import NOISES, checked_level, generator, spare_surveys
 from diffpop.inference.problem import Problem
-from diffpop.inference.result import Fit
+from diffpop.inference.result import Fit, checked_fit
 from diffpop.inference.search import solve
 
 _NOTABLE = 0.025  # a share of the replicates that could move an end of a 95% interval
@@ -129,6 +123,7 @@ def _cautions(fit: Fit, fits: list[Fit], failed: int, negative: float) -> Iterat
             f"{negative:.0%} of the simulated series had a count below zero, which was taken as "
             "zero. Additive errors suit these counts badly: try scale='log'."
         )
+    yield from understated(fit)
     for name in fit.params:
         share = np.mean([name in one.unidentified for one in fits])
         if name in fit.unidentified:

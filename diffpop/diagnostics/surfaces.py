@@ -7,11 +7,12 @@ import numpy as np
 
 from diffpop._errors import InputError
 from diffpop._parameters import Domain, checked, whole_number
-from diffpop.diagnostics._common import checked_fit, checked_level, cutoff, with_warnings
+from diffpop.diagnostics._common import cutoff, understated, with_warnings
 from diffpop.diagnostics._held import beaten, best_with, entry_of, spread_gains
 from diffpop.diagnostics.profiles import trace_profile
+from diffpop.inference._uncertainty import checked_level
 from diffpop.inference.form import constrain, unconstrain
-from diffpop.inference.result import Fit
+from diffpop.inference.result import Fit, checked_fit
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +95,7 @@ def surface(
     found = spread_gains(problem, entries, found, rows * len(grids[0]) + columns, fit.loglik - drop)
     loglik = found.loglik.reshape(len(grids[1]), -1)
     inside = loglik >= fit.loglik - drop
-    cautions = list(beaten(loglik.max(), float(fit.loglik)))
+    cautions = [*beaten(loglik.max(), float(fit.loglik)), *understated(fit)]
     edges = {f"low {x}": inside[:, 0], f"high {x}": inside[:, -1]}
     edges |= {f"low {y}": inside[0], f"high {y}": inside[-1]}
     if reached := [name for name, cells in edges.items() if cells.any()]:

@@ -70,7 +70,7 @@ def log_axis(ax: Axes, name: str) -> None:
 def histogram(
     ax: Axes, draws: np.ndarray, ends: Sequence[float], name: str, prior: np.ndarray | None = None
 ) -> None:
-    """The share of the draws in each bin, with an interval shaded, and the prior if there is one."""
+    """The share of the draws in each bin, with an interval shaded, and any prior."""
     low, high = np.quantile(draws, [0.001, 0.999])
     low, high = min(low, ends[0]), max(high, ends[1])
     middle = np.median(draws)

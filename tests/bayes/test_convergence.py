@@ -28,7 +28,7 @@ def test_r_hat_sees_a_shift_a_drift_and_a_wider_chain():
 def test_each_fault_is_named():
     good = Trace(NOISE[..., None], *[0 * NOISE] * 7)
     assert list(faults(good, {"r": np.array(1.0)}, {"r": np.array(np.nan)})) == []
-    bad = good._replace(position=0 * good.position, diverging=NOISE == NOISE.max())
+    bad = good._replace(position=0 * good.position, diverging=NOISE.max() == NOISE)
     said = " ".join(faults(bad, {"r": np.array([1.0, 1.2])}, {"K": np.array(50.0)}))
     for words in ("1 of 16000 transitions diverged", "never moved", "r (1.200)", "K (50)"):
         assert words in said

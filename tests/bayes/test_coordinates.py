@@ -30,7 +30,8 @@ RICKER = {"step": "ricker", "scale": "log"}
         ("Exponential", {"breaks": [3], "index": True}, {"initial": dist.Uniform(20.0, 900.0)}),
         ("ThetaLogistic", {"noise": "both", **RICKER}, {"r": dist.Uniform(0.0, 0.6)}),
         ("Gompertz", {"covariates": {"K": "rain"}, "breaks": [3], **RICKER}, {}),
-        ("Ramp", {"noise": "both", "losses": "end", **RICKER}, {}),
+        ("Ramp", {"noise": "both", "scale": "log"}, {}),
+        ("Allee", RICKER, {}),
         ("BevertonHolt", {"survey_error": "negative_binomial", **RICKER}, {}),
     ],
 )

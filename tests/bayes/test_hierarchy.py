@@ -43,6 +43,13 @@ def test_the_normal_hierarchy_against_quadrature(pooled, agrees):
     assert pooled.converged
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_arviz_knows_the_populations(pooled):
+    pytest.importorskip("arviz")
+    east = pooled.to_arviz()["posterior"]["r"].sel(population="east")
+    np.testing.assert_array_equal(east, pooled["east"].by_chain["r"])
+
+
 def test_each_population_has_its_own_posterior(pooled):
     np.testing.assert_array_equal(pooled["east"].draws["r"], pooled.draws["r"][:, 2])
     assert pooled["south"].to_model().initial.at(0) == 80

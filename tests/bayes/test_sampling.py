@@ -10,7 +10,7 @@ import diffpop as dp
 from diffpop.growth import Exponential, Logistic
 
 KEY = jax.random.key(1)
-SHORT = {"draws": 500, "warmup": 300, "key": KEY}
+SHORT = {"draws": 1000, "warmup": 300, "key": KEY}
 
 
 def midpoints(low, high, count):

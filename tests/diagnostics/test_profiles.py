@@ -34,6 +34,21 @@ def test_known_errors_give_the_normal_interval():
     assert found.high - found.low == pytest.approx(2 * 1.959964 * error, rel=1e-3)
 
 
+def test_a_state_space_profile_against_scipy(line):
+    fit = dp.fit(dp.growth.Exponential, line.fit.surveys, "both", "log")
+    found, gaps, differences = profile(fit, "r"), np.diff(fit.time), np.diff(np.eye(12), axis=0)
+
+    def minus_loglik(sds, r):
+        covariance = sds[0] ** 2 * np.diag(gaps) + sds[1] ** 2 * differences @ differences.T
+        density = stats.multivariate_normal.logpdf(np.diff(line.logs), r * gaps, covariance)
+        return line.logs[1:].sum() - density
+
+    for r in (found.low, found.high):
+        best = optimize.minimize(minus_loglik, [0.02, 0.07], (r,), "Nelder-Mead")
+        assert fit.loglik + best.fun == pytest.approx(found.cutoff, abs=5e-3)
+    assert "Use dp.sample" in found.warnings[0]
+
+
 def fall(fit, K, theta):
     """With K and theta held, r is the slope of a regression through the origin."""
     counts = fit.surveys.count
@@ -77,6 +92,12 @@ def test_a_population_that_is_still_growing_sets_no_upper_limit_on_K():
     assert "no upper limit" in dp.plot.profile(found).axes[0].get_title("left")
     with pytest.raises(dp.InputError, match="theta was fixed"):
         profile(fit, "theta")
+
+
+def test_a_level_profile_is_open_at_both_ends(crowded):
+    shape = profile(dp.fit(dp.growth.ThetaLogistic, crowded.surveys.until(6), **RICKER), "theta")
+    assert (shape.low, shape.high) == (0, np.inf)
+    assert 0.01 < shape.window[0] < 1 < shape.window[1] < 1000
 
 
 @pytest.mark.parametrize(
