@@ -102,14 +102,19 @@ def separation(problem: Problem, curvature: Curvature, doubtful: tuple[str, ...]
         if curvature.unidentified[problem.form.slot[name].first]:
             why = "" if stated else ", as often happens when the two variances cannot be told apart"
             yield (
-                f"{name} is not identified: it is estimated as next to zero{why}. Intervals and "
-                f"forecasts then allow for no {noise}, and may be too narrow."
+                f"{name} is not identified: it is estimated as next to zero{why}. The standard "
+                f"errors then allow for no {noise}, and may be far too small."
             )
         elif len(doubtful) == 1:
             yield (
                 f"{name} cannot be told apart from zero: the counts are explained about as well "
                 f"with no {noise}."
             )
+    if "process_sd" in doubtful:
+        yield (
+            "With process noise in doubt, the estimates alone understate risk. Forecast from draws "
+            "of the parameters, which allow for it, or from a posterior (dp.sample, or --bayes)."
+        )
 
 
 def adequacy(problem: Problem, optimum: Optimum, described: Description) -> Iterator[str]:

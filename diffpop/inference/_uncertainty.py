@@ -134,24 +134,6 @@ def widening(problem: Problem, level: float) -> float:
     return float(stats.t.ppf(tail, spare) * np.sqrt(problem.n_observations / spare))
 
 
-def abundance_band(
-    problem: Problem, point: np.ndarray, covariance: np.ndarray | None, level: float
-) -> Abundance:
-    """The number of animals, with an interval that allows for any `covariance` of the estimates."""
-    reach, nudges = stats.norm.ppf((1 + checked_level(level)) / 2), np.zeros((0, len(point)))
-    if covariance is not None:
-        spreads, axes = np.linalg.eigh(covariance)
-        reach, nudges = widening(problem, level), 1e-4 * (axes * np.sqrt(np.abs(spreads))).T
-    means, variances = abundance_state(problem, np.vstack([point, point + nudges, point - nudges]))
-    above, below = np.split(np.nan_to_num(means[1:], neginf=0.0), 2)
-    variance = variances[0] + np.sum(((above - below) / 2e-4) ** 2, axis=0)
-    band = means[0] + np.array([[0], [-1], [1]]) * reach * np.sqrt(variance)
-    with np.errstate(over="ignore"):
-        band = np.exp(band) if problem.form.scale == "log" else np.maximum(band, 0.0)
-    shown = problem.steps.seen | (problem.form.noise != "process")
-    return Abundance(problem.steps.time[shown], *band[:, shown])
-
-
 def draw_vectors(
     problem: Problem,
     point: np.ndarray,

@@ -12,11 +12,11 @@ from diffpop._parameters import whole_number
 from diffpop.data import Surveys
 from diffpop.growth import Law
 from diffpop.inference import _cautions
+from diffpop.inference._mixture import Component, abundance_band, components
 from diffpop.inference._uncertainty import (
     NOISES,
     Abundance,
     Curvature,
-    abundance_band,
     abundance_state,
     curvature_at,
     describe_each,
@@ -175,8 +175,8 @@ class Fit:
         says nothing of the times between.
         """
         self._need_an_optimum()
-        covariance = self.covariance if parameter_error else None
-        return abundance_band(self.problem, self.optimum.point, covariance, level)
+        parts = self._components if parameter_error else []
+        return abundance_band(self.problem, self.optimum.point, parts, level)
 
     def draws(self, count: int, *, key: jax.Array) -> dict[str, np.ndarray]:
         """Plausible sets of parameters, each with its `"abundance"` at the last survey.
@@ -184,11 +184,19 @@ class Fit:
         They are normal on the unconstrained scale, widened to Student's t when one variance was
         estimated. Draws outside the 99.9% likelihood region are replaced, since a ridge bends
         away from its normal approximation. A parameter that is not identified does not vary.
+        But with both noises, a poorly known process noise ranges over all its plausible values,
+        here and in the interval of `abundance`.
         """
         self._need_an_optimum()
         count, random = whole_number("count", count, 1), generator(key)
-        problem, point = self.problem, self.optimum.point
-        vectors = draw_vectors(problem, point, self.loglik, self.covariance, count, random)
+        problem, parts = self.problem, self._components
+        if len(parts) == 1:
+            vectors = draw_vectors(*parts[0][1:], count, random)
+        else:
+            shares = random.multinomial(count, [part.weight for part in parts])
+            each = zip(parts, shares, strict=True)
+            drawn = [draw_vectors(*part[1:], max(n, 24), random)[:n] for part, n in each if n]
+            vectors = random.permutation(np.concatenate(drawn))
         means, variances = abundance_state(problem, vectors)
         last = means[:, -1] + np.sqrt(variances[:, -1]) * random.standard_normal(count)
         last = np.exp(last) if self.options.scale == "log" else np.maximum(last, 0.0)
@@ -282,6 +290,10 @@ class Fit:
     @cached_property
     def _curvature(self) -> Curvature:
         return curvature_at(self.problem, self.optimum.point, self.optimum.hessian)
+
+    @cached_property
+    def _components(self) -> list[Component]:
+        return components(self.problem, self.optimum, self._curvature)
 
     @cached_property
     def _described(self) -> Description:

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from diffpop._errors import InputError
 from diffpop._parameters import checked
 from diffpop.inference import Fit
-from diffpop.inference._uncertainty import Abundance, abundance_band
+from diffpop.inference._mixture import abundance_band
+from diffpop.inference._uncertainty import Abundance
 from diffpop.inference.problem import Problem
 from diffpop.inference.result import checked_fit
 from diffpop.inference.search import solve
@@ -93,7 +94,7 @@ def forecast(fit: Fit, losses: ArrayLike, level: float = 0.95) -> Abundance:
     if yearly.ndim > 1 or not 0 < len(yearly) <= MOST_STEPS * min(fit.options.dt, 1):
         raise InputError("losses must be a list with one number for each of the next few years.")
     longer = _continued(problem, yearly)
-    band = abundance_band(longer, fit.optimum.point, fit.covariance, level)
+    band = abundance_band(longer, fit.optimum.point, fit._components, level)
     return Abundance(*(part[len(problem.steps.dt) :] for part in band))
 
 

@@ -10,7 +10,7 @@ from diffpop import plot
 from diffpop.data import Surveys
 from diffpop.diagnostics import Bootstrap, Hindcast, Profile, Residuals, Surface
 from diffpop.inference import Fit
-from diffpop.inference._uncertainty import Abundance
+from diffpop.inference._uncertainty import NOISES, Abundance
 from diffpop.papers import Diffusion, ScalarModels
 from diffpop.papers.dennis import Extinction
 from diffpop.papers.trajectories import Jackknife
@@ -136,7 +136,7 @@ def simulation_section(
     cautions = ["This rests on one model. For advice that weighs several, use diffpop assess."]
     if result.options.noise == "observation":
         cautions.append("This model has no good and bad years, so the risk may be too low.")
-    if loose := getattr(result, "unidentified", ()):
+    if loose := [name for name in getattr(result, "unidentified", ()) if name not in NOISES]:
         cautions.append(f"It takes as known what is not identified: {', '.join(loose)}.")
     draw = partial(plot.fit, result, level=level, forecast=band)
     return Section(

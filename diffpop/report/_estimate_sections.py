@@ -10,7 +10,8 @@ from scipy import stats
 from diffpop import papers, plot
 from diffpop.data import Surveys
 from diffpop.inference import Fit
-from diffpop.inference._uncertainty import Abundance, spare_surveys, widening
+from diffpop.inference._mixture import interval
+from diffpop.inference._uncertainty import Abundance, spare_surveys
 from diffpop.inference.form import Options, constrain
 from diffpop.report._page import number
 from diffpop.report.fit import Section
@@ -213,14 +214,15 @@ def _fit_record(fit: Fit) -> dict[str, Any]:
 
 
 def _parameter_rows(fit: Fit, level: float) -> list[list[Any]]:
-    """Each estimate with its interval: symmetric when unconstrained, or chi-square for one SD."""
-    form, point = fit.problem.form, fit.optimum.point
-    reach = widening(fit.problem, level) * np.sqrt(np.diag(fit.covariance))
+    """Each estimate with its interval, from the curvature. That of a lone SD is chi-square."""
+    form, parts = fit.problem.form, fit._components
+    variances = np.array([np.diag(part.covariance) for part in parts])
+    limits = interval(parts, np.array([part.point for part in parts]), variances, level)
     rows = []
     for entry, ((label, value), (_, se)) in enumerate(
         zip(entries(fit.params), entries(fit.se), strict=True)
     ):
-        ends = point[entry] + np.array([-1, 1]) * (reach[entry] if 0 < se < np.inf else np.nan)
+        ends = limits[:, entry] + (0.0 if 0 < se < np.inf else np.nan)
         low, high = constrain(ends, form.entries[entry].domain, np)
         if label == form.lone_sd and 0 < se < np.inf and not fit.problem.steps.variance.any():
             tails = stats.chi2.isf([(1 - level) / 2, (1 + level) / 2], spare_surveys(fit.problem))

@@ -176,6 +176,7 @@ def test_only_fits_of_the_same_observations_are_ranked():
     assert dp.compare(dp.fit(Exponential, HERD), whole).best is whole
 
 
+WET = dp.Surveys(YEARS, COUNTS, covariates={"rain": RAIN})
 GAPPY = dp.Surveys(range(5), [5, 0, 4.5, 7, 9], covariates={"rain": [1, 2, None, 4, 5]})
 
 
@@ -185,7 +186,7 @@ GAPPY = dp.Surveys(range(5), [5, 0, 4.5, 7, 9], covariates={"rain": [1, 2, None,
         (Exponential, GAPPY, {"scale": "log"}, r"row 2 \(time 1\): a count of zero"),
         (Exponential, GAPPY, {"survey_error": "poisson"}, r"row 3 \(time 2\).*whole counts"),
         (Exponential, GAPPY, {"covariates": {"r": "rain"}}, "row 3.*'rain' is blank"),
-        (Exponential, GAPPY.until(1), {"covariates": {"K": "rain"}}, "must be one of 'r', not 'K'"),
+        (Exponential, WET, {"covariates": {"K": "rain"}}, "must be one of 'r', not 'K'"),
         (ThetaLogistic, HERD.until(3), {}, "4 surveys are too few.*at least 5"),
         (Exponential, HERD, {"noise": "proces"}, "Did you mean 'process'"),
         (Exponential, HERD, {"dt": 0}, "dt must be finite and above 0"),

@@ -1,5 +1,6 @@
 """State-space fits against a dense Gaussian, and against a filter on a fine grid."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -69,7 +70,7 @@ def test_smoothed_abundance_and_its_interval():
     np.testing.assert_allclose(np.log(band[1:]), mean + 1.644854 * sd * [[0], [-1], [1]], rtol=1e-7)
     np.testing.assert_allclose(fit.fitted, np.exp(mean[YEARS.astype(int)]))
     wider = fit.abundance(0.9)
-    assert np.all((wider.low < band.low) & (wider.high > band.high))
+    assert np.all(wider.high - wider.low > band.high - band.low)
 
 
 @pytest.mark.parametrize("blank", [[], [2, 7, 8, 12]])
@@ -153,6 +154,32 @@ def test_it_says_when_the_variances_cannot_be_told_apart():
     assert long.warnings == ()
     for name, truth in (("r", 0.01), ("process_sd", 0.1), ("survey_sd", 0.15)):
         assert long.params[name] == pytest.approx(truth, abs=3 * long.se[name])
+
+
+def test_draws_allow_for_the_process_noise_that_the_estimate_misses():
+    random = np.random.default_rng(0)
+    walks = 5 + np.cumsum(random.normal(0.03, 0.08, (40, 20)), axis=1)
+    tables = [dp.Surveys(range(20), np.exp(x + random.normal(0, 0.1, 20))) for x in walks]
+    hits = []
+    for fit, walk in zip(dp.fit_many(Exponential, tables, **BOTH), walks, strict=True):
+        rates, band = fit.draws(400, key=jax.random.key(len(hits)))["r"], fit.abundance()
+        by_error = abs(fit.params["r"] - 0.03) < 1.96 * fit.se["r"]
+        by_draws = 0.025 < np.mean(rates < 0.03) < 0.975
+        hits.append([by_error, by_draws, band.low[-1] < np.exp(walk[-1]) < band.high[-1]])
+    by_error, by_draws, abundance = np.mean(hits, axis=0)
+    assert by_error < 0.8 <= abundance
+    assert by_draws >= 0.9
+
+
+def test_with_known_errors_the_draws_are_the_posterior_under_flat_priors():
+    fit = dp.fit(Exponential, dp.Surveys(YEARS, COUNTS, se=0.13 * COUNTS), **BOTH)
+    r, sd = np.meshgrid(np.linspace(-0.2, 0.3, 51), np.linspace(0.005, 0.495, 50))
+    loglik = np.vectorize(lambda r, sd: random_walk(r, sd, np.log1p(0.13**2))[0])(r, sd)
+    weights, draws = np.exp(loglik - loglik.max()), fit.draws(4000, key=jax.random.key(0))
+    for name, grid in (("r", r), ("process_sd", sd)):
+        mean = np.average(grid, weights=weights)
+        spread = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+        assert [draws[name].mean(), draws[name].std()] == pytest.approx([mean, spread], rel=0.06)
 
 
 def test_a_variance_at_zero_gives_the_simpler_fit():
