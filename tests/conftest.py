@@ -1,5 +1,7 @@
 """Tests run in JAX's default precision unless they ask for the `x64` fixture."""
 
+import gc
+
 import jax
 import pytest
 from hypothesis import settings
@@ -35,3 +37,8 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_configure():
+    # Tracing makes many short-lived objects, and looking for cycles among them is slow.
+    gc.set_threshold(100_000)
