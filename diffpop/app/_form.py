@@ -163,7 +163,7 @@ class Layout:
             for cell in (entry.in_use(field, draft.shape) if editable else ())
         }
         faults = [
-            ": ".join(filter(None, (m.cell in boxes and boxes[m.cell].label, m.message)))
+            ": ".join(filter(None, (boxes[m.cell].label if m.cell in boxes else "", m.message)))
             for m in mistakes
             if not m.is_blank
         ]

@@ -82,14 +82,17 @@ def serve(inputs: Inputs, session: Session) -> None:
         if (last := outcome()).value:
             await form.show(outcome=html("warnings.html", items=last.warnings) + last.value)
 
+    def draft() -> Any:
+        return req(editor.draft)
+
     def document() -> dict[str, Any]:
-        tables, mistakes = document_of(req(editor.draft))
+        tables, mistakes = document_of(draft())
         req(not mistakes)
         return tables
 
     @render.download_button(filename="scenario.toml")
     async def scenario() -> AsyncIterator[str]:
-        whole = document() | req(editor.draft).others
+        whole = document() | draft().others
         yield (await asyncio.to_thread(Scenario, whole)).to_text()
 
     @render.download_button(filename="simulation.zip")

@@ -62,7 +62,7 @@ def document_of(draft: Draft) -> tuple[dict[str, Any], list[Mistake]]:
     base, start = processes(0), table(0, START)
     pseudo = {"pseudo_extinction": table(0, PSEUDO)} if draft.is_on(0, PSEUDO) else {}
     named = draft.shape.r > 1 or draft.entry(0, Key(SHAPE, "regions")).text
-    document = {"format_version": FORMAT_VERSION} | table(0, ABOUT)
+    document: dict[str, Any] = {"format_version": FORMAT_VERSION} | table(0, ABOUT)
     document |= {
         "baseline": draft.name(0),
         "population": ({"regions": draft.regions()} if named else {}) | start,

@@ -88,7 +88,7 @@ def optimize(
     if not callable(goal) or (maximize is not None and minimize is not None):
         raise InputError("Give either maximize or minimize, as a function of a run.")
     sign, limits = -1.0 if maximize is None else 1.0, _named(limits)
-    models = list(model) if isinstance(model, list | tuple) and model else [model]
+    models: list[Any] = list(model) if isinstance(model, list | tuple) and model else [model]
 
     def statistics(run: Run) -> Array:
         objective = _one_number("The objective", goal(run), None) * sign

@@ -60,7 +60,7 @@ def settle(trials: Trials, start: Vector, path: Climb, sample: Sample, replicate
 
 
 def _corrected(
-    trials: Trials, trial: Trial, slopes: Vector, binding: Vector, stride: float
+    trials: Trials, trial: Trial, slopes: Vector, binding: np.ndarray, stride: float
 ) -> Vector:
     """The least change that would put the limits that matter on their marks."""
     tuned, vector = trials.tuned, trial.vector

@@ -57,7 +57,7 @@ class Chain(eqx.Module):
     model: Model
     initial: Array
     # Multiplies the weights of the quadrature grids: 1 keeps every point, and 0 every other.
-    fine: Array
+    fine: Any
     steps: int = eqx.field(static=True)
     max_size: int = eqx.field(static=True)
     # For each process: the normal deviates that its kernel uses, and whether it changes with time.

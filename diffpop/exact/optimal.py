@@ -145,7 +145,7 @@ def best_policy(
             warn_of_grid(abs(change) / max(bold.value, 1.0))
 
     share = 0.0 if bold is safe else (bold.risk - limit) / (bold.risk - safe.risk)
-    value, risk, lost = ((1 - share) * bold[i] + share * safe[i] for i in range(3))
+    value, risk, lost = (float((1 - share) * bold[i] + share * safe[i]) for i in range(3))
     if lost > _MOST_LOST:
         warnings.warn(
             f"The best policy lets the population reach max_size with chance {lost:.2g}, so "
@@ -193,7 +193,7 @@ def _bracket(solve: Any, limit: float, threshold: float) -> tuple[_Plan, _Plan, 
 
 
 @eqx.filter_jit
-def _induction(chain: Chain, tune: str, numbers: Array) -> tuple[Array, Array]:
+def _induction(chain: Chain, tune: str, numbers: Any) -> tuple[Array, Array]:
     """Work back from the last step, maximising gain times value less penalty times risk.
 
     `worth` has the axes (fallen, quantity, abundance), and the quantities are value, risk and lost.

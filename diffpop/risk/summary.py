@@ -105,7 +105,7 @@ def summary_of(runs: Runs, threshold: float = 0) -> Summary:
         raise InputError(f"These runs {fault}, so they cannot be summarised.")
     runs = jax.tree.map(np.asarray, runs)
     regional = runs.counts is not None and runs.counts.shape[2] > 1
-    observed = {"regions": runs.counts.sum((3, 4))} if regional else {}
+    observed = {"regions": np.asarray(runs.counts).sum((3, 4))} if regional else {}
     tally = Tally(runs.total[:, 0].max(), threshold, None, LEVELS, None)
     tally.add(dataclasses.replace(runs, observed=observed))
     return tally.summary()

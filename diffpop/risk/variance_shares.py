@@ -94,7 +94,7 @@ def _half_means(
     from scipy.stats import qmc
 
     setup, ways = problem.setup, len(factors) + 2
-    sequence = qmc.Sobol(2 * len(factors), seed=np.random.default_rng(np.asarray(setup.words)))
+    sequence = qmc.Sobol(2 * len(factors), rng=np.random.default_rng(np.asarray(setup.words)))
     levels = sequence.random_base2(math.ceil(math.log2(samples)))[:samples] + 2.0**-31
     sets = [factor.at(levels[:, 2 * at : 2 * at + 2]) for at, factor in enumerate(factors)]
     places = tuple((factor.leaf, factor.entries) for factor in factors)

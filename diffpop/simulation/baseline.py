@@ -66,7 +66,8 @@ def predict(
         rows = jnp.broadcast_arrays(*_features(middle[0], middle[1], settled), outcome - level)
         rows = jnp.stack(rows, axis=3)[:, 0]
         products = jnp.einsum("thfr,thgr->thfg", rows, rows, precision="highest")[:, :, :-1]
-        slopes = _solve(products + (_RIDGE + 1e-5 * half) * np.eye(*products.shape[2:]))
+        diagonal = np.eye(products.shape[2], products.shape[3])
+        slopes = _solve(products + (_RIDGE + 1e-5 * half) * diagonal)
         features = enumerate(_features(size, linear, settled))
         terms = (slopes[:, None, ::-1, at, None] * feature for at, feature in features)
         prediction = sum(terms, start=level[::-1]).reshape(-1, 2, half)[:steps]

@@ -174,7 +174,7 @@ def _described(setup: Setup, search: fixed_point.Search) -> Equilibrium:
 
 
 @eqx.filter_jit
-def _measured(setup: Setup, search: fixed_point.Search) -> tuple[Any, ...]:
+def _measured(setup: Setup, search: fixed_point.Search) -> tuple[Any, Any, Any, Any]:
     step = fixed_point.Map(setup)
     point = fixed_point.implicit(step, search.point)
     booked = step.step(point)[1]

@@ -8,6 +8,8 @@ from scipy import optimize
 
 import diffpop as dp
 
+pytestmark = pytest.mark.usefixtures("quick_compile")
+
 
 def harvested(quota=8.0, r=0.5, K=100.0):
     growth = dp.demography.Growth(dp.growth.Logistic(r=r, K=K), step="euler")

@@ -114,7 +114,7 @@ def test_a_bad_rate_gives_nan_under_jit(jacobians):
     assert np.isnan(slopes).all()
 
 
-def test_many_parameters_and_a_number_that_the_statistic_closes_over():
+def test_many_parameters_and_a_number_that_the_statistic_closes_over(quick_compile):
     def worth(rates, price):
         model = dp.Model(hunt=dp.policy.Proportional(dp.Schedule(rates)))
         return dp.expectation(lambda run: price * run.total[-1], model, 20, 3, 40_000, key=KEY)
