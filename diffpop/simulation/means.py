@@ -28,6 +28,7 @@ from diffpop.simulation.model import Model
 from diffpop.simulation.path import Observers, Setup, prepare
 from diffpop.simulation.runs import Run
 from diffpop.simulation.tangents import along, refuse_derivative
+from diffpop.simulation.thresholds import thresholded
 
 ESTIMATORS = ("score", "relaxed")
 
@@ -210,7 +211,26 @@ def _(primals: Any, tangents: Any, *, replicates: int, mesh: Mesh | None) -> tup
     total = sums(problem, replicates, mesh, moving)
     given = [direction for direction in directions if direction is not None]
     value = jnp.asarray(total.value) / replicates
-    return value, _change(value, jax.tree.leaves(total.gradient), given, 1 / replicates)
+    gradient = _without_blind_zeros(problem, moving, total.gradient)
+    return value, _change(value, jax.tree.leaves(gradient), given, 1 / replicates)
+
+
+def _without_blind_zeros(problem: Problem, moving: Any, gradient: Any) -> Any:
+    """NaN where the relaxed estimator sees no effect on an event of a rate that is 0 or 1.
+
+    There it moves every replicate by a sliver of an animal, which may reach no ramp, when in truth
+    a sliver of the replicates move by a whole one.
+    """
+    setup = problem.setup
+    if not (
+        setup.relaxed and setup.demographic and thresholded(problem.statistic, run_shapes(setup))
+    ):
+        return gradient
+
+    def marked(value: Array, slope: Array) -> Array:
+        return jnp.where(((value == 0) | (value == 1)) & (slope == 0), jnp.nan, slope)
+
+    return jax.tree.map(marked, eqx.filter(problem, moving), gradient)
 
 
 @jax.jit

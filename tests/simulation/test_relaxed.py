@@ -86,3 +86,14 @@ def test_the_chance_of_ever_falling_below_the_start():
     value, slope = jax.value_and_grad(falls)(0.1)
     assert value == pytest.approx(risk(0.1), abs=0.015)
     assert slope == pytest.approx((risk(0.1001) - risk(0.1)) / 1e-4, rel=0.05)
+
+
+def test_a_rate_of_zero_that_reaches_no_ramp_is_no_silent_zero(quick_compile):
+    def lost_one(rate, estimator):
+        model, key = dp.Model(hunt=dp.policy.Proportional(rate)), jax.random.key(0)
+        return dp.expectation(
+            lambda run: run.total[-1] < 10, model, 10, 1, 100, key=key, estimator=estimator
+        )
+
+    slope = jax.grad(lost_one)(0.0, "relaxed")
+    assert np.isnan(slope) or slope == pytest.approx(10)
