@@ -50,7 +50,7 @@ class _Data(NamedTuple):
     frames: Frame  # with the populations on the first axis, as `own` has
     own: dict[str, Distribution]
     shared: dict[str, Distribution]
-    ends: Array  # of the shared entries
+    ends: np.ndarray  # of the shared entries
 
 
 def sample_hierarchical(

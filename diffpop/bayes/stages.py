@@ -181,7 +181,7 @@ def _possible(name: str, given: Value, counts: np.ndarray, stages: tuple[str, ..
 def _cautions(
     stages: tuple[str, ...], animals: np.ndarray, moves: np.ndarray, breeds: np.ndarray
 ) -> Iterator[str]:
-    def listed(chosen: np.ndarray) -> str:
+    def listed(chosen: Value) -> str:
         return ", ".join(repr(stages[stage]) for stage in np.flatnonzero(chosen))
 
     if few := listed(animals < _FEW_RECORDS):

@@ -114,7 +114,7 @@ def _forecast(refit: Fit, whole: Problem) -> np.ndarray:
         latest = np.flatnonzero(part.steps.period.any(axis=0))[-1]
         params["r"] = params["r"][np.minimum(np.arange(len(params["r"])), latest)]
     start = np.exp(state) if whole.form.scale == "log" else max(state, 0.0)
-    return expected_counts(whole, params, start, len(part.steps.dt))
+    return expected_counts(whole, params, float(start), len(part.steps.dt))
 
 
 def _cautions(problem: Problem, skill: float, made: int, failed: int) -> Iterator[str]:

@@ -182,7 +182,7 @@ def _refined(fit: Fit, entry: int, ridge: Ridge, drop: float) -> Ridge:
             )
             if crosses[row]
             else grid[row] + gaps[row] / 2
-            for row in rows
+            for row in rows.tolist()
         ]
         shares = np.clip((guesses - grid[rows]) / gaps[rows], 0.1, 0.9)
         ends = np.stack([ridge.point[rows], ridge.point[rows + 1]], axis=1)

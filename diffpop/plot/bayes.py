@@ -39,7 +39,7 @@ def posterior(
     columns = columns_of(result, name)
     figure, grid = panels_for(len(columns), ax)
     for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
-        ends = [np.asarray(end)[index] for end in result.interval(parameter)]
+        ends = [float(np.asarray(end)[index]) for end in result.interval(parameter)]
         prior = getattr(result, "prior_draws", {}).get(parameter)
         prior = None if prior is None else prior[:, *index]
         histogram(panel, result.draws[parameter][:, *index], ends, text, prior)

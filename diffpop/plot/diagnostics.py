@@ -80,9 +80,9 @@ def bootstrap(result: Bootstrap, name: str | None = None, ax: Axes | None = None
     columns = columns_of(result, name)
     figure, grid = panels_for(len(columns), ax)
     for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
-        ends = [np.asarray(end)[index] for end in result.interval(parameter)]
+        ends = [float(np.asarray(end)[index]) for end in result.interval(parameter)]
         histogram(panel, result.draws[parameter][:, *index], ends, text)
-        estimate = np.asarray(result.fit.params[parameter])[index]
+        estimate = float(np.asarray(result.fit.params[parameter])[index])
         panel.axvline(estimate, color=INK, linewidth=1.2, label="Estimate")
     legend(grid[0])
     return figure
