@@ -65,7 +65,9 @@ class Optimum:
         lines.append(f"  objective {self.objective.value:.5g} ± {self.objective.se:.2g}")
         for limit, risk in zip(self.limits, self.risks, strict=True):
             measured = f"{risk.value:.4g} ± {risk.se:.2g}"
-            lines.append(f"  {limit.name} {measured}, with a limit of {limit.at_most:g}")
+            close = " (over, by no more than simulation error)"
+            close *= bool(self.feasible and risk.value > limit.at_most)
+            lines.append(f"  {limit.name} {measured}, with a limit of {limit.at_most:g}{close}")
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
 

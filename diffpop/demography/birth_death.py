@@ -50,7 +50,8 @@ class BirthDeath(Varying):
         breeders = state.counts
         if self.breeding_limit is not None:
             limit = by_region("breeding_limit", self.breeding_limit, state)
-            breeders = breeders * chance.below(state.counts.sum((1, 2), keepdims=True), limit)
+            present = state.counts.sum((1, 2), keepdims=True)
+            breeders = breeders * chance.below(present, limit, animals=True)
         births = chance.binomial(breeders, birth)
         deaths = chance.binomial(state.counts, death)
         survivors = remaining(state.counts, deaths)

@@ -38,7 +38,8 @@ class RemovalTable(Process):
         leave = self._leave(state.total)
         if self.threshold is None:
             return state.remove(jnp.maximum(state.total - leave[0, 0], 0.0))
-        plan, above = state.memory["plan"], chance.below(self.threshold, state.start.sum())
+        plan = state.memory["plan"]
+        above = chance.below(self.threshold, state.start.sum(), animals=True)
         fallen = 1 - (1 - state.memory["fallen"]) * above
         leave = (1 - plan) * leave[0] + plan * leave[1]
         leave = (1 - fallen) * leave[0] + fallen * leave[1]

@@ -16,7 +16,8 @@ from diffpop.matrix._inputs import explained, has_nan, names_of, spoiled_unless
 
 _UNDEFINED = (
     "Some derivatives do not exist here and are NaN. That happens at a repeated growth rate, for a "
-    "result that is a whole number, infinite or NaN, and for the elasticity of a result of zero."
+    "cut-off such as a breeding limit, for a result that is a whole number, infinite or NaN, and "
+    "for the elasticity of a result of zero."
 )
 
 

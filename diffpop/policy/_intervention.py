@@ -107,7 +107,7 @@ def pooled(counts: Array, shape: tuple[int, ...]) -> Array:
 
 
 def above(chance: Chance, abundance: Array, threshold: Array) -> Array:
-    return chance.below(-abundance, -threshold)
+    return chance.below(-abundance, -threshold, animals=True)
 
 
 def catch(chance: Chance, pool: Array, number: Array) -> Array:

@@ -56,7 +56,7 @@ class Stocking(Intervention):
                 )
         if self.below is not None:
             limit = fitted("below", self.below, shape)
-            number = number * chance.below(self._abundance(seen, limit), limit)
+            number = number * chance.below(self._abundance(seen, limit), limit, animals=True)
         released = chance.round(number)
         if self.mortality is not None:
             released = chance.binomial(released, 1 - fitted("mortality", self.mortality, shape))

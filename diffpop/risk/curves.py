@@ -1,14 +1,17 @@
 """The chance of falling to a threshold, and when it happens."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked
+from diffpop._errors import DiffpopWarning
+from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked, is_traced
 from diffpop.risk._paths import Quantity, measure, paths, share_at_or_below
 from diffpop.risk.estimate import (
     Estimate,
@@ -81,7 +84,17 @@ def extinction(runs: Runs, threshold: Value = 0, *, of: Quantity = None) -> Esti
         of: What to measure in place of the total: a name given in `observe`, or a function of one
             run that gives a value for each time. Any other axes that it has come before time.
     """
-    return _by_time(paths(runs, of), checked("threshold", threshold, NON_NEGATIVE))
+    values, threshold = paths(runs, of), checked("threshold", threshold, NON_NEGATIVE)
+    risk = _by_time(values, threshold)
+    at_zero = of is None and not is_traced((risk, threshold)) and not np.any(threshold)
+    if at_zero and np.any(_ends_as_a_fraction(values)):
+        warnings.warn(
+            "Some replicates end with a fraction of one animal, and do not count as extinct. "
+            "Abundance is continuous in this model, so give a threshold above 0.",
+            DiffpopWarning,
+            stacklevel=3,
+        )
+    return risk
 
 
 @measure
@@ -104,6 +117,11 @@ def extinction_times(runs: Runs, threshold: Value = 0, *, of: Quantity = None) -
 
 
 _times_from = jax.jit(times_from, static_argnums=1)
+
+
+def _ends_as_a_fraction(values: Array) -> Any:
+    last = np.asarray(values)[..., -1] if values.is_fully_addressable else np.zeros(())
+    return (last > 0) & (last < 1)
 
 
 @jax.jit

@@ -3,6 +3,9 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
+
+from diffpop._parameters import is_traced
 
 Z95 = 1.959963984540054
 
@@ -26,6 +29,11 @@ class Estimate(eqx.Module):
     def __getitem__(self, index: Any) -> "Estimate":
         """Part of an array of estimates: `risk[-1]` is the risk by the last time."""
         return Estimate(self.value[index], self.se[index], self.low[index], self.high[index])
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=12):
+            shown = (f"{k}={v if is_traced(v) else np.asarray(v)!s}" for k, v in vars(self).items())
+            return f"Estimate({', '.join(shown)})"
 
     # Indexing a JAX array past its end is no error, so iteration by index would never stop.
     __iter__ = None

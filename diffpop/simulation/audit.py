@@ -120,7 +120,7 @@ class _Probe(Chance):
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
         return self._drawn(counts * number)
 
-    def _below(self, value: Array, limit: Array) -> Array:
+    def _below(self, value: Array, limit: Array, animals: bool) -> Array:
         return self._drawn(value * limit)
 
 

@@ -116,14 +116,15 @@ class Chance:
             return _probability(p)
         return self._fates("environmental", self._event, jnp.ones(()), p)
 
-    def below(self, value: Value, limit: Value) -> Array:
+    def below(self, value: Value, limit: Value, *, animals: bool = False) -> Array:
         """1 where `value` is below `limit`, and otherwise 0: a cut-off such as a breeding limit.
 
         Nothing is drawn. Unlike a bare comparison, it reports the derivative for the limit as NaN
-        rather than zero, and the relaxed estimator can smooth it.
+        rather than zero, and the relaxed estimator can smooth it, over a share of the limit. Pass
+        `animals=True` if `value` is a count, to centre that between whole animals.
         """
         value, limit = _floats(value, limit)
-        return self._below(value, limit)
+        return self._below(value, limit, animals)
 
     # What follows gives the draws their meaning, and gradient estimators override it. A draw comes
     # with evidence: whatever arrays the estimator wants to keep about it.
@@ -139,7 +140,8 @@ class Chance:
         return lax.stop_gradient(whole + (1 - lots < amount - whole)), None
 
     def _event(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
-        return lax.stop_gradient(_or_nan((p >= 0) & (p <= 1), n * (1 - lots < p))), None
+        happens = lax.stop_gradient(_or_nan((p >= 0) & (p <= 1), n * (1 - lots < p)))
+        return happens + no_derivative(p), None
 
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
         key, replicate, first = self._reserve("demographic", SAMPLE_ROUNDS * counts.size)
@@ -150,7 +152,7 @@ class Chance:
         number = _or_nan(number == jnp.floor(number), number)
         return sample_classes(uniforms, counts, number, axes)
 
-    def _below(self, value: Array, limit: Array) -> Array:
+    def _below(self, value: Array, limit: Array, animals: bool) -> Array:
         return _or_nan(~jnp.isnan(value + limit), (value < limit) + no_derivative(limit))
 
     def _keep(self, draw: Array, evidence: Any) -> Array:

@@ -18,15 +18,20 @@ from diffpop._errors import DiffpopWarning, InputError
 from diffpop._parameters import Value, is_traced, whole_number
 from diffpop.simulation.blocks import block_size, compiled, each_block
 from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shared_out
-from diffpop.simulation.faults import explain_fault, first_fault
+from diffpop.simulation.faults import explain_fault, first_fault, warn_of_rounding
 from diffpop.simulation.lanes import over_replicates
 from diffpop.simulation.memory import check_fits, empty_aligned
 from diffpop.simulation.model import Model
 from diffpop.simulation.path import Luck, Observers, Setup, follow, prepare
 from diffpop.simulation.runs import Run, Runs
+from diffpop.simulation.tangents import no_derivative_where_nan, refusing_derivatives
 
 _STRUCTURE = ("counts", "removed_by_class", "added_by_class", "births", "deaths", "shared")
 _MOST_REPLICATES = 2**31
+_NO_GRADIENT = (
+    "simulate draws whole animals, whose derivative is zero whatever the truth. Differentiate "
+    "diffpop.expectation instead, or pass the model through jax.lax.stop_gradient."
+)
 
 
 def project(model: Model, initial: Value, steps: int, *, observe: Observers | None = None) -> Run:
@@ -44,8 +49,10 @@ def project(model: Model, initial: Value, steps: int, *, observe: Observers | No
     setup = prepare(model, initial, steps, np.zeros(2, np.uint32), False, False, observe)
     setup.refuse_draws("project")
     run = _path(setup, np.zeros((), np.uint32))
-    if not is_traced(run):
-        _warn_of_faults(setup, np.atleast_1d(run.valid))
+    if is_traced(run):
+        return no_derivative_where_nan(run, setup)
+    _warn_of_faults(setup, np.atleast_1d(run.valid))
+    warn_of_rounding(run)
     return run
 
 
@@ -83,6 +90,8 @@ def simulate(
     """
     setup = prepare(model, initial, steps, key, demographic, environmental, observe)
     replicates = checked_replicates(replicates)
+    if setup.whole:
+        setup = refusing_derivatives(_NO_GRADIENT, setup)
     shapes, size = _layout(setup, bool(structure))
     mesh = flat_mesh(devices)
     check_fits(
@@ -105,6 +114,8 @@ def simulate(
     for _ in each_block(fill, replicates, size):
         pass
     _warn_of_faults(setup, arrays.valid)
+    if not setup.whole:
+        warn_of_rounding(arrays)
     return jax.device_put(arrays, may_alias=True)
 
 

@@ -1,6 +1,7 @@
 """Say in words why a replicate broke."""
 
 import dataclasses
+import warnings
 
 import equinox as eqx
 import jax
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from diffpop._errors import DiffpopWarning
 from diffpop._parameters import Value
-from diffpop.random.samplers import TOO_MANY
+from diffpop.random.samplers import FLOAT32_COUNTS, TOO_MANY
 from diffpop.simulation.path import Luck, Setup, follow
+from diffpop.simulation.runs import Run
 
 
 class _Watching(Luck):
@@ -68,3 +71,15 @@ def explain_fault(setup: Setup, index: int) -> str:
                 f"negative or NaN{whole}."
             )
     return f"{where}: the population grew to {after_each[time - 1, -1]:.3g}. {TOO_MANY}"
+
+
+def warn_of_rounding(run: Run) -> None:
+    """Warn if animals were taken from, or added to, a total too large to register them well."""
+    total = np.asarray(run.total)
+    if total.dtype != np.float32 or not np.any(total > FLOAT32_COUNTS):
+        return
+    for name, animals in (*run.removed.items(), *run.added.items()):
+        animals, before = np.asarray(animals), total[..., :-1]
+        if np.any((before > FLOAT32_COUNTS) & (animals > 0) & (animals < 1e-5 * before)):
+            message = f"The animals that {name} moves are partly lost in rounding. {TOO_MANY}"
+            warnings.warn(message, DiffpopWarning, stacklevel=3)

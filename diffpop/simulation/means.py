@@ -27,7 +27,7 @@ from diffpop.simulation.gradient import Problem, Sums, gradient_sums, value_sums
 from diffpop.simulation.model import Model
 from diffpop.simulation.path import Observers, Setup, prepare
 from diffpop.simulation.runs import Run
-from diffpop.simulation.tangents import along, refuse_derivative
+from diffpop.simulation.tangents import along, refusing_derivatives
 from diffpop.simulation.thresholds import thresholded
 
 ESTIMATORS = ("score", "relaxed")
@@ -37,6 +37,7 @@ _HELD_PER_STEP, _HELD_PER_CLASS = 24, 8
 _MOST_HELD = 2**26
 _MOST_REPLICATES = 2048
 _BLOCKS_PER_CALL = 8
+_FIRST_ONLY = "expectation has first derivatives only. Take differences of its gradient."
 
 
 def expectation(
@@ -100,7 +101,12 @@ def pose(
     check_choice("estimator", estimator, ESTIMATORS)
     relaxed = estimator == "relaxed"
     setup = prepare(model, initial, steps, key, demographic, environmental, observe, relaxed)
-    return Problem(setup, Frozen(statistic, run_shapes(setup)))
+    shapes = run_shapes(setup)
+    try:
+        return Problem(setup, Frozen(statistic, shapes))
+    except IndexError as error:
+        error.add_note("A statistic gets one replicate, so run.total has the single axis of time.")
+        raise
 
 
 def sums(
@@ -205,7 +211,7 @@ def _mean(problem: Problem, *, replicates: int, mesh: Mesh | None) -> Array:
 def _(primals: Any, tangents: Any, *, replicates: int, mesh: Mesh | None) -> tuple[Array, Array]:
     # The gradient is summed block by block on the way forward, so memory never grows with the
     # number of replicates.
-    problem = jax.tree.map(_first_order_only, primals[0])
+    problem = refusing_derivatives(_FIRST_ONLY, primals[0])
     directions = jax.tree.structure(problem).flatten_up_to(tangents[0])
     moving = jax.tree.unflatten(jax.tree.structure(problem), [d is not None for d in directions])
     total = sums(problem, replicates, mesh, moving)
@@ -238,10 +244,3 @@ def _change(value: Array, gradients: list[Array], directions: list[Array], scale
     gradient = jnp.hstack([part.reshape(len(value), part[0].size) for part in gradients])
     gradient *= jnp.where(jnp.isfinite(value), scale, jnp.nan)[:, None]
     return along(gradient, jnp.concatenate([part.ravel() for part in directions]))
-
-
-def _first_order_only(leaf: Any) -> Any:
-    if not (eqx.is_inexact_array(leaf) and is_traced(leaf)):
-        return leaf
-    message = "expectation has first derivatives only. Take differences of its gradient."
-    return lax.stop_gradient(leaf) + refuse_derivative(message, leaf)

@@ -119,7 +119,7 @@ class Scored(Chance):
         return _trials(_binomial(lots, n, p), n, p)
 
     def _event(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
-        return _trials(super()._event(lots, n, p)[0], n, p)
+        return _trials(super()._event(lots, n, lax.stop_gradient(p))[0], n, p)
 
     def _poisson(self, lots: Any, rate: Array) -> tuple[Array, Any]:
         fixed = lax.stop_gradient(rate)
@@ -170,14 +170,14 @@ class Scored(Chance):
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
         return super()._sample(self.luck.discrete(counts), self.luck.discrete(number), axes)
 
-    def _below(self, value: Array, limit: Array) -> Array:
+    def _below(self, value: Array, limit: Array, animals: bool) -> Array:
         if self.environmental and not self.demographic:
             # Noise carries continuous abundance across the cut-off, which no path's slope sees.
             message = ACROSS_A_STEP.format("A process")
             value = value + refuse_derivative(message, value - limit)
         if self.demographic:
             value, limit = self.luck.discrete(value), self.luck.discrete(limit)
-        return super()._below(value, limit)
+        return super()._below(value, limit, animals)
 
     def _keep(self, draw: Array, evidence: Evidence | None) -> Array:
         return draw if evidence is None else draw + self.luck.keep(evidence)
@@ -206,8 +206,10 @@ class _Relaxed(Scored):
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
         return share_of(counts, number, axes)
 
-    def _below(self, value: Array, limit: Array) -> Array:
-        return smooth_below(value, limit, self.demographic)
+    def _below(self, value: Array, limit: Array, animals: bool) -> Array:
+        smooth = smooth_below(value, limit, self.demographic and animals)
+        # A limit of 0 gives no scale for a ramp, unless it is one of abundance.
+        return smooth if animals else smooth + no_derivative(jnp.where(limit == 0, value, 0.0))
 
 
 def _sealed(quantile: Callable[..., Array]) -> Callable[..., Array]:

@@ -3,12 +3,14 @@
 import functools
 from typing import Any, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from diffpop._errors import InputError
+from diffpop._parameters import is_traced
 
 
 @jax.custom_jvp
@@ -63,3 +65,27 @@ def refuse_derivative(message: str, x: Array) -> Array:
 @refuse_derivative.defjvp
 def _(message: str, primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
     raise InputError(message)
+
+
+def refusing_derivatives(message: str, tree: Any) -> Any:
+    """`tree`, but differentiating anything in it raises `InputError` with `message`."""
+
+    def guarded(leaf: Any) -> Any:
+        if not (eqx.is_inexact_array(leaf) and is_traced(leaf)):
+            return leaf
+        return lax.stop_gradient(leaf) + refuse_derivative(message, leaf)
+
+    return jax.tree.map(guarded, tree)
+
+
+def no_derivative_where_nan(results: Any, inputs: Any) -> Any:
+    """`results`, whose NaN entries have a NaN derivative for all `inputs`, and not one of zero."""
+    leaves = [x for x in jax.tree.leaves(inputs) if eqx.is_inexact_array(x) and is_traced(x)]
+    every = sum(leaf.sum() for leaf in leaves)
+
+    def marked(x: Any) -> Any:
+        if not (leaves and eqx.is_inexact_array(x)):
+            return x
+        return x + no_derivative(jnp.where(jnp.isnan(x), every, 0.0)).astype(x.dtype)
+
+    return jax.tree.map(marked, results)

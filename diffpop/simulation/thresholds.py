@@ -91,7 +91,10 @@ def smoothed(statistic: Frozen, run: Run, whole_animals: bool) -> Array:
             # How far above the threshold the nearest whole number of animals lies.
             phase = marks[0] / width % 1
             return jnp.where(jnp.abs(phase - 0.5) < 0.499, ramp(margin / width + 1 - phase), plain)
-        return jnp.where((a != 0) & (b != 0), _centred_ramp(name, margin, width, marks), plain)
+        # A threshold that an empty population ties with has nothing on its far side.
+        *marks, when_empty = marks
+        at_zero = ((a == 0) | (b == 0)) & ~(jnp.abs(when_empty) > 0)
+        return jnp.where(at_zero, plain, _centred_ramp(name, margin, width, marks))
 
     return replayed(run, compare)
 
@@ -125,7 +128,7 @@ def _each(run: Run, change: Callable[[Array], Array]) -> Run:
 
 
 def _furthest(run: Run) -> list[Run]:
-    """The run with all but its start far higher, and far lower. A repeated peak is a ceiling."""
+    """The run with all but its start far higher, far lower, and 0. A repeated peak is a ceiling."""
 
     def after_start(change: Callable[[Array], Array]) -> Run:
         def changed(values: Array) -> Array:
@@ -139,7 +142,7 @@ def _furthest(run: Run) -> list[Run]:
         held = (values >= (1 - 1e-6) * peak).sum(0) > 1
         return jnp.where(held, peak, _FAR * (values + peak + 1))
 
-    return [after_start(raised), after_start(lambda values: values / _FAR)]
+    return [*map(after_start, (raised, lambda values: values / _FAR, jnp.zeros_like))]
 
 
 def _nudged(run: Run, whole_animals: bool, direction: int) -> Run:

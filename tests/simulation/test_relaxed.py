@@ -97,3 +97,32 @@ def test_a_rate_of_zero_that_reaches_no_ramp_is_no_silent_zero(quick_compile):
 
     slope = jax.grad(lost_one)(0.0, "relaxed")
     assert np.isnan(slope) or slope == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        lambda run: run.total[-1] - run.total[0] < 0,
+        lambda run: jnp.log(run.total[-1] / run.total[0]) < 0,
+        lambda run: run.total[-1] - 1000 < 0,
+    ],
+)
+def test_a_comparison_with_zero_is_centred_like_any_other(statistic, quick_compile):
+    totals = [[1000, 900], [1000, 1000], [1000, 1100]]
+    assert softened(statistic, totals, False) == pytest.approx([1, 0.5, 0], abs=1e-3)
+
+
+def test_a_cut_off_on_a_share_is_not_taken_for_one_on_animals(quick_compile):
+    class Flood(dp.Process):
+        often: float = dp.parameter(at_least=0, at_most=1)
+
+        def __call__(self, state, chance):
+            return state.remove(state.counts * chance.below(chance.uniform(), self.often))
+
+    def left(often):
+        model, key = dp.Model(flood=Flood(often)), jax.random.key(0)
+        return dp.expectation(
+            lambda run: run.total[-1], model, 1, 1, 200_000, key=key, estimator="relaxed"
+        )
+
+    assert jax.value_and_grad(left)(0.1) == (pytest.approx(0.9, abs=0.003), pytest.approx(-1, 0.15))
