@@ -94,6 +94,9 @@ def choose_noise(surveys: Surveys, asked: str | None) -> Noise:
         if "process_sd" in both.doubtful_noises:
             why = "The counts cannot tell survey error from good and bad years"
         return Noise("process", scale, f"{why}, {cautious}")
+    if "process_sd" in both.unidentified and "process_sd" not in fits[0].unidentified:
+        why = "The counts show survey error, and either a change in growth or good and bad years."
+        return Noise("both", scale, why)
     if "process_sd" in both.unidentified:
         why = "A fit with both kinds of noise put all the scatter down to survey error."
         return Noise("observation", scale, why, _middling_process_sd(both))

@@ -77,7 +77,8 @@ def draw_futures(
             draws = fit.draws(max(int(count * support[index] / support.sum()), 500), key=own)
         if process_sd:
             draws = _with_unseen_noise(fit, draws, process_sd, random)
-        parts.append(_net_of_deaths(fit, _possible(draws, max_rate), turnover, random))
+        draws = _doubting_a_rise(fit, _possible(draws, max_rate), random)
+        parts.append(_net_of_deaths(fit, draws, turnover, random))
     return mixed(parts, support / support.sum(), count, random), tuple(dict.fromkeys(cautions))
 
 
@@ -120,7 +121,26 @@ def _with_unseen_noise(
     drift, end = environmental_sd(fit.problem, draws, 0.0) * misses
     rates = draws["r"].reshape(count, -1).copy()
     rates[:, -1] += drift
-    return draws | {"r": rates, "abundance": draws["abundance"] * np.exp(end)}
+    return draws | {
+        "r": rates.reshape(draws["r"].shape),
+        "abundance": draws["abundance"] * np.exp(end),
+    }
+
+
+def _doubting_a_rise(
+    fit: Fit, draws: dict[str, Any], random: np.random.Generator
+) -> dict[str, Any]:
+    """If growth rose, half of the draws go back to the mean rate of the whole record.
+
+    A search for a date often mistakes a run of good years for a lasting rise.
+    """
+    if not fit.options.breaks:
+        return draws
+    rates = draws["r"].copy()
+    overall = np.average(rates, 1, np.diff([fit.time[0], *fit.options.breaks, fit.time[-1]]))
+    back = (random.random(len(rates)) < 0.5) & (overall < rates[:, -1])
+    rates[back, -1] = overall[back]
+    return draws | {"r": rates}
 
 
 def _possible(draws: dict[str, Any], max_rate: float | None) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from diffpop._parameters import NON_NEGATIVE, POSITIVE, Domain, checked, whole_n
 
 MOST_YEARS = 500
 MOST_REPLICATES = 200_000
+_NO_LIMIT = 3.0  # Twentyfold in a year.
 _SHARE = Domain(0.0, 1 - 1e-9, open=True)
 
 
@@ -45,6 +46,11 @@ class Settings:
         domains |= {"death_rate": Domain(0.0, 1.0), "demographic_variance": NON_NEGATIVE}
         for name, domain in domains.items():
             values[name] = None if values[name] is None else _one(name, values[name], domain)
+        if self.max_rate is not None and self.max_rate >= _NO_LIMIT:
+            raise InputError(
+                f"max_rate is a rate, such as 0.15 for 15%, and {self.max_rate:g} would set no "
+                f"limit. Did you mean {self.max_rate / 100:g}?"
+            )
         values["removals"] = tuple(whole_number("removals", n) for n in np.ravel(self.removals))
         if self.noise is not None:
             check_choice("noise", self.noise, ("observation", "process", "both"))

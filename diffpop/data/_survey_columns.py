@@ -67,11 +67,14 @@ def choose_columns(
         found = [column for column in free if free[column] == kind]
         found = [column for column in found if table.values(column)] or found[:1]
         if kind not in settled and len(found) > 1:
-            adding = " Columns named for one kind of loss are added." * (kind in LOSS_SIGNS)
-            raise table.sheet.error(
-                f"{kind} may be in any of {table.listing(found)}. Choose with "
-                f"{_column_option(kind, table.names[found[0]])}.{adding}"
-            )
+            names = [table.names[column] for column in found]
+            advice = f"Choose with {_column_option(kind, names[0])}."
+            if kind in LOSS_SIGNS:
+                advice = (
+                    f"To add them up, pass {_column_option(kind, *names)}. If one of them is the "
+                    "total of the others, name that one alone."
+                )
+            raise table.sheet.error(f"{kind} may be in any of {table.listing(found)}. {advice}")
         roles.setdefault(kind, found)
     _check_losses(table, free, roles, settled, counts)
     if bool(roles.get("lower")) != bool(roles.get("upper")):
@@ -79,10 +82,11 @@ def choose_columns(
     return Columns(time, counts, {k: v for k, v in roles.items() if v and k != "ignore"}, measured)
 
 
-def _column_option(kind: str, name: str) -> str:
-    pair = f"{kind}={name}"
-    shown = pair if re.fullmatch(r"[\w=]+", pair) else f'"{pair}"'
-    return f"--column {shown} (columns={{{kind!r}: {name!r}}} in Python)"
+def _column_option(kind: str, *names: str) -> str:
+    pairs = [f"{kind}={name}" for name in names]
+    shown = [pair if re.fullmatch(r"[\w=]+", pair) else f'"{pair}"' for pair in pairs]
+    value = names[0] if len(names) == 1 else list(names)
+    return f"--column {' --column '.join(shown)} (columns={{{kind!r}: {value!r}}} in Python)"
 
 
 def _given_roles(table: Table, given: Given) -> dict[str, list[int]]:

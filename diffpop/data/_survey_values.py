@@ -133,7 +133,9 @@ class Reading:
         cells = [(row, row.at(c)) for row in table.rows for c in (count, *self.amounts)]
         for row, cell in cells:
             if len(set(readings(cell).values())) > 1:
-                notes.append(f"{quoted(cell)} is read as {self.numbers.read(cell, row, ''):.12g}.")
+                value = f"{self.numbers.read(cell, row, ''):.12g}"
+                decimal = ", with a decimal point" * (value == str(cell).strip())
+                notes.append(f"{quoted(cell)} is read as {value}{decimal}.")
                 break
         marked = [
             r.label for r, c in cells if readings(c) and unmarked(str(c)) != str(c).lstrip("'")

@@ -124,7 +124,7 @@ def _blocks(
             raise block.sheet.error(
                 f"a matrix must be square, but {block.cells} has {len(block.rows)} rows and "
                 f"{len(block.columns)} columns. Mend it, or give the matrix's range with "
-                f"{option('cells')}."
+                f"{option('cells')}. For the fates of marked animals, use diffpop.matrix.Fates."
             )
     return squares
 

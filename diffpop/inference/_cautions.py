@@ -141,6 +141,16 @@ def adequacy(problem: Problem, optimum: Optimum, described: Description) -> Iter
                 f"The counts stray {np.sqrt(squares / freedom):.1f} times as far from the fit as "
                 f"{source}, so its standard errors are too small. Try noise='both'."
             )
+    unstated = steps.seen & ~stated
+    if form.noise == "observation" and stated.any() and unstated.any() and "survey_sd" in form.slot:
+        sd = float(form.constrain(optimum.point, np)["survey_sd"])
+        if (ratio := sd / np.sqrt(np.median(steps.variance[stated]) or np.inf)) > 3:
+            times = ", ".join(f"{time:.10g}" for time in steps.time[unstated])
+            yield (
+                f"The surveys with no standard error ({times}) are all but ignored: the fit gives "
+                f"them {ratio:.0f} times the error of the others, and can miss their trend. Give "
+                "their errors, or allow for good and bad years with noise='both'."
+            )
     if overshoots(problem, optimum.point[None])[0]:
         yield (
             "At these values the steps overshoot the equilibrium and never settle, so the fit may "

@@ -123,8 +123,9 @@ def diagnose(A: Value, F: Value | None = None) -> Diagnosis:
         survival_above_one=too_high,
         immortal=immortal,
     )
+    warnings = (*_percentages(matrix), *_warnings(facts))
     return dataclasses.replace(
-        facts, summary=_summary(facts), warnings=tuple(_warnings(facts)), notes=tuple(_notes(facts))
+        facts, summary=_summary(facts), warnings=warnings, notes=tuple(_notes(facts))
     )
 
 
@@ -158,6 +159,15 @@ def _summary(facts: Diagnosis) -> str:
         "The matrix is reducible and not ergodic: some stages do not lead to others, and the long "
         "run depends on which stages a population starts with."
     )
+
+
+def _percentages(matrix: np.ndarray) -> Iterable[str]:
+    below = matrix[1:][matrix[1:] > 0]
+    if len(below) and below.min() > 1 and below.max() <= 100:
+        yield (
+            "Every entry below the first row is above 1. If those are percentages of animals that "
+            "survive, divide them by 100."
+        )
 
 
 def _warnings(facts: Diagnosis) -> Iterable[str]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from diffpop.advice.alarms import stray_rows, surge_in_deaths
 from diffpop.advice.findings import Change, Findings, Verdict
 from diffpop.advice.outlook import Outcome
 from diffpop.report._page import number, percent
@@ -21,7 +22,7 @@ def animals(value: float) -> str:
 
 def answer(found: Findings) -> list[str]:
     """The advice first, and then what a manager most needs to know about it."""
-    said = [*_advice(found)]
+    said = [*_advice(found), *_alarms(found)]
     if found.change:
         said.append(_change(found.change, found.turnover.death_rate))
     said += _disagreement(found)
@@ -46,7 +47,7 @@ def cautions(found: Findings) -> list[str]:
     """What could make the advice wrong for this table."""
     surveys, limit = found.surveys, found.settings.max_rate
     said = [
-        f"{one.candidate.name} needs {_rate(one)}, above the species' limit of {limit:g}, so the "
+        f"{one.candidate.name} needs {_rate(one)}, but the species' limit is {limit:g}, so the "
         "advice does not rest on that fit."
         for one in found.models
         if limit is not None and one.candidate.fit.converged and one.candidate.fastest > limit
@@ -62,13 +63,12 @@ def cautions(found: Findings) -> list[str]:
     for one in _heard(found):
         fit = one.candidate.fit
         rose = fit.options.breaks and np.diff(fit.params["r"]) > 0
-        if rose:
-            since, steady = int(np.sum(fit.time > fit.options.breaks[0])), found.models[0].removal
+        if rose and found.recommended_removal:
+            since = int(np.sum(fit.time > fit.options.breaks[0]))
             said.append(
-                f"The advice counts on the faster growth of the {since} surveys since "
-                f"{fit.options.breaks[0]:.10g}. What changed once can change back, and the "
-                "forecasts do not allow for that."
-                + (f" The growth of the whole record allows {steady:,}." if steady else "")
+                f"The faster growth of the {since} surveys since {fit.options.breaks[0]:.10g} may "
+                "be a run of good years. Half of that model's forecasts go back to the mean growth "
+                "of the whole record."
             )
     if found.noise.structure == "observation":
         years = "only mild" if found.noise.process_sd else "no"
@@ -78,7 +78,7 @@ def cautions(found: Findings) -> list[str]:
             "extreme."
         )
     highest = np.nanmax(surveys.count)
-    if found.option(found.recommended_removal).median.value > 10 * highest:
+    if found.option(found.recommended_removal).median.value > 3 * highest:
         said.append(
             f"The forecast runs far above the highest count, {animals(highest)}. The counts show "
             "nothing of crowding at such numbers, so do not rely on it."
@@ -173,11 +173,11 @@ def _advice(found: Findings) -> list[str]:
     number_, years = found.recommended_removal, found.settings.years
     outcome = found.option(number_)
     low, _, today, _, high = found.today
-    spread = "" if high - low < 1 else f" (90% range {animals(low)} to {animals(high)})"
-    now = f"There are about {animals(today)} animals in {found.now:.10g}{spread}."
+    spread = "" if high - low < 1 else f" (90% range {_about(low)} to {_about(high)})"
+    now = f"There are about {_about(today)} animals in {found.now:.10g}{spread}."
     ahead = (
-        f"the median forecast is {animals(outcome.median.value)} in {years} years, and the chance "
-        f"of falling to {animals(found.floor)} on the way is {percent(outcome.risk.value[-1])}."
+        f"the median forecast is {_about(outcome.median.value)} in {years} years, and the chance "
+        f"of falling to {_about(found.floor)} on the way is {percent(outcome.risk.value[-1])}."
     )
     recent = ""
     if found.recent_removal:
@@ -197,6 +197,28 @@ def _advice(found: Findings) -> list[str]:
             f"No removal is sustainable. Even with none, the population {' and '.join(reasons)}."
         )
     return [headline, f"{now} With no removal {ahead}{recent}"]
+
+
+def _alarms(found: Findings) -> list[str]:
+    surveys, usual = found.surveys, found.turnover.death_rate
+    said = [
+        f"Check the count of {animals(surveys.count[row])} in {surveys.time[row]:.10g}, which is "
+        "far from its neighbours. If it is a slip, this advice is wrong."
+        for row in stray_rows(surveys)
+    ]
+    if found.settings.death_rate is None and (surge := surge_in_deaths(surveys, usual)):
+        when = "year" if surge.years == 1 else f"{surge.years} years"
+        said.append(
+            f"Deaths and poaching have risen to {percent(surge.rate)} a year in the last {when}, "
+            f"but the forecasts take the ten-year rate of {percent(usual)}. If the rise goes on, "
+            f"they are too hopeful: assess again with --death-rate {min(surge.rate, 1):.2g}."
+        )
+    return said
+
+
+def _about(value: float) -> str:
+    """A number of animals, without the digits of a large one that nobody knows."""
+    return animals(value if value < 1e4 else float(f"{value:.3g}"))
 
 
 def _at_that_rate(outcome: Outcome) -> str:
@@ -240,8 +262,9 @@ def _disagreement(found: Findings) -> list[str]:
             " It can be a little above them all, because a model that fails one part of the test "
             "may have room to spare in the other."
         )
-    safe = f" {low:,} passes the test under each that has {_HEARD:.0%} of the weight or more."
-    return [text + safe * bool(low)]
+    return [
+        f"{text} The most cautious of these has {percent(least.candidate.weight, 0)} of the weight."
+    ]
 
 
 def _heard(found: Findings) -> list[Verdict]:
@@ -251,4 +274,4 @@ def _heard(found: Findings) -> list[Verdict]:
 def _rate(one: Verdict) -> str:
     fastest = one.candidate.fastest
     endless = "r" in one.candidate.fit.unidentified or not np.isfinite(fastest)
-    return "an r without limit" if endless else f"r = {number(fastest)}"
+    return "an endlessly large r" if endless else f"r = {number(fastest)}"

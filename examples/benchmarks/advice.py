@@ -36,7 +36,7 @@ def trial(seed: int) -> tuple[float, float, float]:
 
 def main(tables: int = 100) -> None:
     warnings.simplefilter("ignore", dp.DiffpopWarning)
-    results = np.array([trial(seed) for seed in range(tables)])
+    results = np.array([trial(seed) for seed in range(1000, 1000 + tables)])
     names = ("Fell to the floor", "Ended inside the 90% range", "Share removed each year")
     for name, values in zip(names, results.T, strict=True):
         print(f"{name}: {values.mean():.1%} ± {values.std(ddof=1) / np.sqrt(tables):.1%}")

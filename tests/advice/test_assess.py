@@ -111,6 +111,7 @@ def test_a_table_in_thousands_needs_its_unit():
         ({"floor": 1}, "floor must be between"),
         ({"years": 0}, "years must be"),
         ({"max_rate": -1}, "max_rate must be"),
+        ({"max_rate": 15}, "Did you mean 0.15"),
         ({"removals": [1.5]}, "removals must be a whole number"),
         ({"noise": "proces"}, "Did you mean 'process'"),
         ({"risk": 0.0001}, "cannot measure a risk"),
@@ -149,3 +150,13 @@ def test_posteriors_give_much_the_same_advice():
     assert bayes.recommended_removal == pytest.approx(plain.recommended_removal, rel=0.2)
     assert 70 < plain.recommended_removal < 1370 * 0.082
     assert "from its posterior" in bayes.html()
+
+
+def test_later_losses_with_survey_error_alone():
+    counts = [210, 224, np.nan, 251, 249, 268, 275, np.nan]
+    deaths, removals = [7, 5, 9, 9, 9, 7, 11, 40], [0, 4, 0, 10, 6, 5, 8, 5]
+    surveys = dp.Surveys(np.arange(2014, 2022), counts, mortalities=deaths, removals=removals)
+    result = dp.assess(surveys, max_rate=0.15, **QUICK)
+    assert (result.noise.structure, result.now) == ("observation", 2021)
+    assert result.today[2] == pytest.approx(275 * np.exp(0.1) - 33, rel=0.03)
+    assert f"assess again with --death-rate {40 / 275:.2f}" in str(result)

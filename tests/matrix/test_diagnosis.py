@@ -42,3 +42,8 @@ def test_no_reproduction():
     found = m.diagnose([[0.9, 0], [0.1, 0.9]])
     assert found.repeated_root
     assert "No cycle of reproduction" in str(found)
+
+
+def test_percentages_are_suspected():
+    assert "percentages" in str(m.diagnose([[0, 0, 0.3], [80, 0, 0], [0, 90, 95]]))
+    assert "percentages" not in str(m.diagnose([[0, 0, 30], [0.8, 0, 0], [0, 2, 0.9]]))
