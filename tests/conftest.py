@@ -1,6 +1,10 @@
 """Tests run in JAX's default precision unless they ask for the `x64` fixture."""
 
 import gc
+import os
+import shutil
+import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -8,6 +12,29 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+CACHE = "JAX_COMPILATION_CACHE_DIR"
+
+
+def pytest_configure(config):
+    # Tracing makes many short-lived objects, and looking for cycles among them is slow.
+    gc.set_threshold(100_000)
+    # Workers share what they compile, and commands leave the user's own cache alone.
+    if CACHE not in os.environ:
+        os.environ[CACHE] = folder = tempfile.mkdtemp(prefix="diffpop-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ[CACHE])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def bounded_memory():
+    """Each compiled program holds memory maps, of which Linux allows a process about 65,000."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 15_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
@@ -37,8 +64,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-def pytest_configure():
-    # Tracing makes many short-lived objects, and looking for cycles among them is slow.
-    gc.set_threshold(100_000)

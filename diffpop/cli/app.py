@@ -36,7 +36,7 @@ def command(host: Host = "127.0.0.1", port: Port = None, browser: Browser = True
 
         from diffpop.app._page import create_app
 
-        server = uvicorn.Server(uvicorn.Config(create_app(), log_level="warning"))
+        server = uvicorn.Server(uvicorn.Config(create_app(), log_config=None))
         address, port = listener.getsockname()[:2]
         bound = ipaddress.ip_address(address)
         name = "localhost" if bound.is_unspecified else f"[{bound}]" if ":" in address else bound

@@ -11,7 +11,6 @@ from diffpop.cli import application
 @pytest.fixture
 def run(monkeypatch):
     """The command, with a server that notes where it would listen and then stops."""
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
     places = []
     monkeypatch.setattr(
         uvicorn.Server, "run", lambda _, sockets: places.append(sockets[0].getsockname())
