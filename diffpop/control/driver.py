@@ -68,7 +68,7 @@ def optimize(
             of names. Every number under them is tuned, within its declared domain. A built-in
             rule's `mortality`, `most`, `scale`, `threshold` and `below` are tuned only if named.
         maximize: A function of one `Run` that gives a number. Give this or `minimize`.
-        limits: The `Limit`s to keep.
+        limits: A `Limit` for each risk to keep down.
         bounds: Narrower (lowest, highest) values for tuned parameters, by name.
         weights: How likely each rival model is. By default they are equal.
         estimator: As for `expectation`. By default `"score"` if animals are whole numbers, and

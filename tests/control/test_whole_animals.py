@@ -4,7 +4,6 @@ Compiling is most of the cost, so everything here shares two models.
 """
 
 import json
-import os
 
 import jax
 import numpy as np
@@ -100,9 +99,7 @@ process = [{ name = "removal", type = "Proportional", rate = 0.1, before = "grow
 """
 
 
-def test_the_command(tmp_path, monkeypatch):
-    name = "JAX_COMPILATION_CACHE_DIR"
-    monkeypatch.setenv(name, os.environ.get(name, ""))
+def test_the_command(tmp_path):
     (tmp_path / "park.toml").write_text(SCENARIO)
     out = tmp_path / "out"
     arguments = ["optimize", str(tmp_path / "park.toml"), "--iterations", "12", "--json"]
