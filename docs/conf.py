@@ -1,4 +1,4 @@
-"""Build the manual with `sphinx-build -W docs docs/_build`. It uses no network."""
+"""Build the manual with `sphinx-build -W docs docs/_build`. The pages load MathJax online."""
 
 import inspect
 from typing import Any

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +23,7 @@ class NetGrowth(Law):
     """A steady trend beside theta-logistic growth. Every model of the family is a case of it."""
 
     trend: Value = parameter()
-    crowded: ThetaLogistic
+    crowded: ThetaLogistic = eqx.field()
 
     def per_capita(self, n: Value) -> Array:
         return self.trend + self.crowded.per_capita(n)

@@ -42,9 +42,9 @@ class StageMatrix(eqx.Module):
 
     def __init__(self, A: Value, stages: Sequence[str] | None = None) -> None:
         stages = getattr(A, "stages", None) if stages is None else stages
-        self.whole = checked_matrix("A", A, stages)
+        self.whole = whole = checked_matrix("A", A, stages)
         self.U = self.F = None
-        self.stages = stage_names(stages, len(self.whole))
+        self.stages = stage_names(stages, len(whole))
 
     @classmethod
     def from_parts(cls, U: Value, F: Value, stages: Sequence[str] | None = None) -> "StageMatrix":

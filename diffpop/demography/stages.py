@@ -206,8 +206,8 @@ class Stages(Staged, Varying):
 
         def change(name: str, mean: Array, most: Value = 1.0) -> Array:
             """How far a rate that cannot pass `most` is from its mean in this step."""
-            moments = jnp.broadcast_arrays(clipped(mean / most, 0.0, 1.0), sd[name] / most)
-            return most * (varied_probability(*moments, deviates[name]) - moments[0])
+            share, spread = jnp.broadcast_arrays(clipped(mean / most, 0.0, 1.0), sd[name] / most)
+            return most * (varied_probability(share, spread, deviates[name]) - share)
 
         survival = U.sum(1, keepdims=True)
         if "growth_sd" in sd:

@@ -50,7 +50,7 @@ class YearlyStages(Staged):
                 raise InputError(f"YearlyStages: {what} must add up to 1, not {total:g}.")
         chain = known("YearlyStages: transitions", self.transitions)
         square = chain is not None and chain.ndim >= 2 and chain.shape[-1] == chain.shape[-2]
-        if square and self.probabilities is None:
+        if chain is not None and square and self.probabilities is None:
             first = chain.reshape(-1, *chain.shape[-2:])[0]
             if np.linalg.matrix_rank(np.eye(len(first)) - first + 1, tol=1e-9) < len(first):
                 raise InputError(

@@ -1,5 +1,7 @@
 """Figures of an assessment. Each takes the result of `assess`."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -56,7 +58,9 @@ def assessed_models(found: Findings, ax: Axes | None = None) -> Figure:
         if fit.converged:
             stepwise = fit.options.noise == "process"
             line = (fit.time, fit.fitted) if stepwise else fit.abundance(parameter_error=False)[:2]
-            style = series(index) | ({"linestyle": ":"} if candidate.excluded else {})
+            style: dict[str, Any] = series(index) | (
+                {"linestyle": ":"} if candidate.excluded else {}
+            )
             weight = "no weight" if candidate.excluded else f"{candidate.weight:.0%}"
             ax.plot(*line, **style, linewidth=1.3, label=literal(f"{candidate.name} ({weight})"))
     return _over_years(figure, ax)

@@ -83,7 +83,8 @@ def optimization_history(best: Optimum, of: str | None = None, ax: Axes | None =
             panel.axhline(value, color=style.GREEN, linewidth=1.2, label="Measured afresh")
         if name in limits:
             panel.axhline(limits[name], color=style.VERMILION, linestyle="--", label="Limit")
-        style.label(panel, title=name[0].upper() + name[1:] if name in measured else name)
+        title = str(name)
+        style.label(panel, title=title[0].upper() + title[1:] if name in measured else title)
         style.legend(panel, outside=True)
     style.label(panels[-1], x="Iteration")
     style.whole_years(panels[-1])

@@ -42,7 +42,7 @@ def poisson_quantile(u: Array, rate: Array) -> Array:
 
 
 # These broadcast their arguments, so the engine can hand them its arrays in any layout.
-ELEMENTWISE = {function.__name__: function for function in (binomial_quantile, poisson_quantile)}
+ELEMENTWISE = {"binomial_quantile": binomial_quantile, "poisson_quantile": poisson_quantile}
 
 
 def normal_quantile(u: Array) -> Array:

@@ -53,7 +53,8 @@ def cautions(found: Findings) -> list[str]:
         if limit is not None and one.candidate.fit.converged and one.candidate.fastest > limit
     ]
     seen = max(found.models[0].candidate.fastest, 0.0)
-    fast = [one for one in _heard(found) if one.candidate.fit.law.r > max(2 * seen, seen + 0.05)]
+    ordinary = max(2 * seen, seen + 0.05)
+    fast = [one for one in _heard(found) if np.ravel(one.candidate.fit.params["r"])[-1] > ordinary]
     if limit is None and fast:
         needs = "; ".join(f"{one.candidate.name} needs {_rate(one)}" for one in fast)
         said.append(

@@ -30,7 +30,9 @@ def on_cpu() -> bool:
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` jitted for calls outside any transformation, which alone may set XLA's options."""
     options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else None
-    return eqx.filter_jit(function, compiler_options=options)
+    # Equinox hands other keywords on to `jax.jit`, though its signature does not say so.
+    jit: Any = eqx.filter_jit
+    return jit(function, compiler_options=options)
 
 
 def block_size(cells: int, recorded: int) -> int:

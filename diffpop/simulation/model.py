@@ -10,7 +10,7 @@ import jax
 from diffpop._errors import InputError
 from diffpop._parameters import Parametrised
 from diffpop.simulation.chance import Chance
-from diffpop.simulation.draws import Draws, is_draws
+from diffpop.simulation.draws import Draws
 from diffpop.simulation.state import State
 
 
@@ -71,7 +71,7 @@ class Model:
         for name, process in processes.items():
             if not name or name.startswith("_"):
                 raise InputError(f"A process's name cannot be blank or start with '_': {name!r}.")
-            if not isinstance(process.values if is_draws(process) else process, Process):
+            if not isinstance(process.values if isinstance(process, Draws) else process, Process):
                 is_law = hasattr(process, "per_capita")
                 hint = " Wrap a growth law in diffpop.demography.Growth." if is_law else ""
                 raise InputError(f"{name} must be a Process, not {process!r}.{hint}")

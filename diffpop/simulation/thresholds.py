@@ -142,7 +142,7 @@ def _furthest(run: Run) -> list[Run]:
         held = (values >= (1 - 1e-6) * peak).sum(0) > 1
         return jnp.where(held, peak, _FAR * (values + peak + 1))
 
-    return [*map(after_start, (raised, lambda values: values / _FAR, jnp.zeros_like))]
+    return [after_start(raised), after_start(lambda x: x / _FAR), after_start(jnp.zeros_like)]
 
 
 def _nudged(run: Run, whole_animals: bool, direction: int) -> Run:
