@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,8 +21,8 @@ from diffpop.inference.forecasting import environmental_sd
 class NetGrowth(Law):
     """A steady trend beside theta-logistic growth. Every model of the family is a case of it."""
 
+    crowded: ThetaLogistic
     trend: Value = parameter()
-    crowded: ThetaLogistic = eqx.field()
 
     def per_capita(self, n: Value) -> Array:
         return self.trend + self.crowded.per_capita(n)

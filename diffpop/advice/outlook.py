@@ -75,7 +75,7 @@ class Outlook:
         # Half an animal short is no fall: the simulated counts are whole, and this need not be.
         self.target = float(np.round(self.today[2]))
         self.floor = settings.floor * self.target
-        law = NetGrowth(futures.trend, ThetaLogistic(futures.r, futures.K, futures.theta))
+        law = NetGrowth(ThetaLogistic(futures.r, futures.K, futures.theta), futures.trend)
         self._growth = Draws(Growth(law, "flow", futures.process_sd, np.asarray(variance)))
         self._start = Draws(futures.today)
         self._survey = Survey(monitoring.cv, every=monitoring.every)
