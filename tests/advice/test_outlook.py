@@ -73,7 +73,7 @@ def test_deaths_act_through_the_year(r, theta):
     draws = {"r": r, "K": 420.0, "theta": theta, "abundance": 400.0}
     draws = {name: np.array([value]) for name, value in draws.items()}
     net = _net_of_deaths(fit, draws, Turnover(0.03, 0.1), np.random.default_rng(0))
-    law = NetGrowth(net.trend, dp.growth.ThetaLogistic(net.r, net.K, net.theta))
+    law = NetGrowth(dp.growth.ThetaLogistic(net.r, net.K, net.theta), net.trend)
 
     def slope(_, n):
         return n * (-r * np.expm1(theta * np.log(n / 420)) - 0.03)
