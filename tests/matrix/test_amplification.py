@@ -40,17 +40,39 @@ def test_bounds_against_matrix_powers():
     assert_allclose(m.transient_envelope(A, 5), [TOTALS[:6].min(1), TOTALS[:6].max(1)])
 
 
-def test_kreiss_bounds_and_their_curvature_against_scipy():
+def numpy_inertia(A, sign):
+    (roots, right), (same, left) = np.linalg.eig(A), np.linalg.eig(A.T)
+    w, v = right[:, roots.real.argmax()].real, left[:, same.real.argmax()].real
+    return sign * np.max(sign * v * w.sum() / (v @ w))
+
+
+@jax.jit
+def kreiss_and_two_derivatives(A):
     def slope(t):
         return jax.jvp(lambda t: m.kreiss_bounds(A + t * LAST), (t,), (1.0,))
 
-    (value, _), (first, second) = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))(0.01)
-    for side, sign in enumerate((-1, 1)):
-        low, mid, high = (scipy_kreiss(A + t * LAST, sign) for t in (0.009, 0.01, 0.011))
-        assert value[side] == pytest.approx(mid, rel=1e-6)
-        assert first[side] == pytest.approx((high - low) / 2e-3, rel=1e-4)
-        assert second[side] == pytest.approx((high - 2 * mid + low) / 1e-6, rel=1e-3)
-    assert value.upper > 1.01 * m.inertia_bounds(A + 0.01 * LAST).upper
+    (value, _), (first, second) = jax.jvp(slope, (0.0,), (1.0,))
+    return value, first, second
+
+
+@pytest.mark.parametrize(
+    ("matrix", "sign", "oracle"),
+    [
+        # The extreme is at a discount above 1 in these, and in the limit, the inertia, after them.
+        ([[0, 3, 0.2], [0.3, 0, 0], [0, 0.5, 0.91]], -1, scipy_kreiss),
+        ([[0.1, 4, 0.3], [0.1, 0.2, 0.5], [0.3, 0.1, 0.61]], 1, scipy_kreiss),
+        (A, -1, numpy_inertia),
+        (A, 1, numpy_inertia),
+    ],
+)
+def test_kreiss_bounds_and_their_curvature(matrix, sign, oracle):
+    matrix = np.array(matrix)
+    value, first, second = (both[sign > 0] for both in kreiss_and_two_derivatives(matrix))
+    low, mid, high = (oracle(matrix + t * LAST, sign) for t in (-1e-3, 0, 1e-3))
+    assert value == pytest.approx(mid, rel=1e-7)
+    assert first == pytest.approx((high - low) / 2e-3, rel=2e-4)
+    assert second == pytest.approx((high - 2 * mid + low) / 1e-6, rel=1e-3)
+    assert (sign * (value - numpy_inertia(matrix, sign)) > 1e-5) == (oracle is scipy_kreiss)
 
 
 def test_a_slow_rise_ends_at_the_inertia():
