@@ -14,9 +14,27 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 CACHE = "JAX_COMPILATION_CACHE_DIR"
+UNOPTIMISED = "jax_disable_most_optimizations"
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--stock-compiler", action="store_true", help="Compile as for a user, which takes longer."
+    )
+
+
+def hurry_the_compiler():
+    """Most tests spend far longer compiling than running. The processes they start inherit this."""
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+    if jax.__version_info__ < (0, 11):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ.update({"XLA_FLAGS": " ".join(flags).strip(), UNOPTIMISED.upper(): "1"})
+    jax.config.update(UNOPTIMISED, True)
 
 
 def pytest_configure(config):
+    if not config.getoption("--stock-compiler"):
+        hurry_the_compiler()
     # Tracing makes many short-lived objects, and looking for cycles among them is slow.
     gc.set_threshold(100_000)
     # Workers share what they compile, and commands leave the user's own cache alone.
@@ -44,12 +62,12 @@ def x64():
 
 
 @pytest.fixture
-def quick_compile():
-    """For short runs, whose cost is nearly all compilation."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
+def optimised():
+    """For a test whose runs are long, or whose rounding the optimiser could change."""
+    before = jax.config.read(UNOPTIMISED)
+    jax.config.update(UNOPTIMISED, False)
     yield
-    jax.config.update("jax_disable_most_optimizations", before)
+    jax.config.update(UNOPTIMISED, before)
 
 
 @pytest.fixture

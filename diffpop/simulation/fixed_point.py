@@ -141,13 +141,16 @@ def _newton(step: Map, start: Vector) -> tuple[Vector, Array, Array]:
         scale = step.scale(point)
         trials = jnp.where(step.is_count & (trials < eps * scale), 0.0, trials).at[-1].set(point)
         misfits = jnp.abs((jax.vmap(step)(trials) - trials) / scale).max(1)
-        better = misfits < misfits[-1]
+        # XLA may compute one number twice and round it differently, so a gain needs a margin, and
+        # a move of a few roundings ends the search.
+        better = misfits < (1 - 1e-4) * misfits[-1]
+        best = trials[jnp.argmax(better.at[-1].set(True))]
         return (
             turn + 1,
-            trials[jnp.argmax(better.at[-1].set(True))],
+            best,
             jacobian,
             misfits[-1],
-            better.any(),
+            (jnp.abs(best - point) > 4 * eps * scale).any(),
         )
 
     first = (0, start, jnp.zeros((len(start),) * 2), jnp.full((), jnp.inf), True)

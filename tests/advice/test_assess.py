@@ -13,6 +13,8 @@ import diffpop as dp
 from diffpop.advice.candidates import choose_noise
 from diffpop.cli import application
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 KEY = jax.random.key(0)
 QUICK = {"key": KEY, "replicates": 2000}
 

@@ -181,6 +181,7 @@ def test_a_metapopulation_from_blank_tables(visit, compilations):
     assert saved["population"] == {"regions": ["Hill", "Region 2"], "initial": start}
 
 
+@pytest.mark.usefixtures("optimised")
 def test_advice_from_a_survey_table(visit):
     page = visit.page
     noise = np.random.default_rng(0).normal(0, 0.02, 12).cumsum()

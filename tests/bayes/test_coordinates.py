@@ -35,7 +35,7 @@ RICKER = {"step": "ricker", "scale": "log"}
         ("BevertonHolt", {"survey_error": "negative_binomial", **RICKER}, {}),
     ],
 )
-def test_the_jacobian_is_that_of_the_map(law, options, priors, x64, quick_compile):
+def test_the_jacobian_is_that_of_the_map(law, options, priors, x64):
     problem = prepare(getattr(dp.growth, law), SURVEYS, Options(**options), check_size=False)
     priors, random = priors_for(problem, priors), np.random.default_rng(0)
     layout, frame = lay_out(problem, priors, prior_values(problem, priors, random), 6)

@@ -11,8 +11,6 @@ from scipy import stats
 import diffpop as dp
 from diffpop.growth import Exponential, Ramp, ThetaLogistic
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def test_two_populations_in_a_larger_model_and_its_gradient(herd, x64):
     other = dp.Surveys([0, 1, 3], [50, 58, 61])

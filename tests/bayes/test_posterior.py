@@ -42,7 +42,7 @@ def test_each_posterior_predictive_series_follows_its_own_draw(dennis):
     assert stats.kstest(scores, "norm").pvalue > 0.001
 
 
-def test_a_forecast_holds_the_uncertainty_of_the_parameters(dennis, quick_compile):
+def test_a_forecast_holds_the_uncertainty_of_the_parameters(dennis):
     model, today = dennis.to_model(death_rate=0.03, cull=dp.policy.Proportional(0.1))
     assert list(model) == ["cull", "growth", "deaths"]
     runs = dp.simulate(model, today, steps=10, replicates=4000, key=KEY)

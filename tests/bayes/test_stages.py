@@ -28,7 +28,7 @@ def test_rates_have_their_conjugate_posteriors(posterior):
     assert posterior.warnings == ()
 
 
-def test_growth_rate_and_elasticities_of_each_draw(posterior, quick_compile):
+def test_growth_rate_and_elasticities_of_each_draw(posterior):
     (a, b), (c, d) = posterior.draws["A"].transpose(1, 2, 0)
     root = np.sqrt((a - d) ** 2 + 4 * b * c)
     rate = (a + d + root) / 2
@@ -40,7 +40,7 @@ def test_growth_rate_and_elasticities_of_each_draw(posterior, quick_compile):
     assert dp.plot.posterior(posterior).axes[0].get_xlabel() == "growth_rate"
 
 
-def test_each_replicate_has_one_matrix(posterior, quick_compile):
+def test_each_replicate_has_one_matrix(posterior):
     model = dp.Model(stages=posterior.to_process())
     runs = dp.simulate(model, [10, 20], steps=2, replicates=5, key=KEY, demographic=False)
     A = posterior.draws["A"][:5]

@@ -9,6 +9,8 @@ from scipy.optimize import minimize
 import diffpop as dp
 from diffpop.policy import Escapement, Feedback, Quota
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 KEY = jax.random.key(0)
 REED = {"r": 0.5, "K": 100.0, "theta": 1.0, "process_sd": 0.1}
 BRIEF = {"replicates": 2048, "final_replicates": 4096}

@@ -16,6 +16,8 @@ from diffpop.cli import application
 from diffpop.demography import BirthDeath
 from diffpop.policy import Proportional, Quota
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 PROBLEM = {
     "steps": 50,
     "key": jax.random.key(0),

@@ -24,7 +24,7 @@ def assert_mean():
 
 
 @pytest.fixture
-def after(quick_compile):
+def after():
     """The projected counts after one step of some processes."""
 
     def step(initial, *processes):

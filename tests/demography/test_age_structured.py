@@ -91,7 +91,6 @@ def test_one_sex_and_one_class(after):
 
 
 @pytest.mark.parametrize("max_litter", [[1, 4], None])
-@pytest.mark.usefixtures("quick_compile")
 def test_litters_have_the_right_moments(max_litter, key, assert_mean):
     births, female, alive = np.array([0.5, 3.0]), np.array([0.3, 0.6]), np.array([[0.9], [0.5]])
     growth = AgeStructured(0.0, births, alive, female, max_litter=max_litter)
@@ -107,7 +106,6 @@ def test_litters_have_the_right_moments(max_litter, key, assert_mean):
     assert_mean((young - mean)[:, None] * (young - mean)[..., None], covariance)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_environmental_variation_is_the_papers(key, assert_mean):
     # The first region varies in newborn survival, and the second in its capacity.
     growth = AgeStructured(

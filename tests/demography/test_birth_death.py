@@ -29,6 +29,7 @@ def ndumu(quota=0, ceiling=NO_LIMIT, limit=NO_LIMIT, poaching=0, cv=0, birth=0.1
         ({"quota": 3, "cv": 0.1}, 0.98227, 0.98860, 1.300),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_ndumu(plan, extinct, below_30, mean, key, assert_mean):
     total = np.asarray(dp.simulate(ndumu(**plan), 35, 50, 50_000, key=key).total)
     assert_mean(total[:, -1] == 0, extinct)

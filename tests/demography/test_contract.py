@@ -11,8 +11,6 @@ import diffpop as dp
 from diffpop import demography, policy
 from diffpop._parameters import described_leaves
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 U = np.array([[0.2, 0.1], [0.5, 0.7]])
 F = np.array([[0.1, 0.6], [0.05, 0.1]])
 STEPS = 4

@@ -8,8 +8,6 @@ import diffpop as dp
 from diffpop.demography import AgeStructured, Catastrophe, Migration, Weather
 from diffpop.demography.environment import correlated
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 # Region 2 is empty, and region 3 is cut off.
 COUNTS = np.array([[[10, 20, 7]], [[5, 3, 9]], [[0, 0, 0]], [[4, 6, 8]]], float)
 LINKS = np.array([[1, 0.5, 0.2, 0], [0.9, 0.7, 0, 0], [1, 1, 1, 0], [0, 0, 0, 0]])

@@ -10,8 +10,6 @@ from diffpop.demography import Stages, YearlyStages
 from diffpop.demography._bounded import varied_probability
 from diffpop.demography.yearly_stages import _long_run
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 U = np.array([[0.2, 0.0, 0.0], [0.5, 0.3, 0.1], [0.0, 0.7, 0.8]])
 F = np.array([[0.0, 0.4, 1.2], [0.0, 0.0, 0.3], [0.0, 0.0, 0.0]])
 START = np.array([5.0, 4.0, 3.0])

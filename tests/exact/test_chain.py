@@ -89,7 +89,6 @@ def test_derivatives_are_one_sided_at_edges_and_whole_numbers(point):
         assert slope == pytest.approx((moved - value) / step, rel=1e-4, abs=1e-6)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_a_cut_off_has_no_derivative_and_spoils_no_other():
     def final(model):
         return dp.exact.distribution(model, 5, 1, max_size=12).mean[-1]
@@ -99,7 +98,6 @@ def test_a_cut_off_has_no_derivative_and_spoils_no_other():
     np.testing.assert_allclose([gradient.birth, gradient.death], [5, -5], rtol=1e-5)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_traced_bad_values_spoil_only_their_own_member():
     births = jnp.array([0.14, 1.2, 0.14, 0.14])
     values = jax.jit(jax.vmap(risk, (None, 0, None, 0)))(
@@ -108,7 +106,6 @@ def test_traced_bad_values_spoil_only_their_own_member():
     np.testing.assert_allclose(values, [0.46511, np.nan, np.nan, np.nan], atol=1e-5)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_lost_bounds_the_error_and_is_no_error():
     small = dp.exact.extinction(ndumu(), 35, 50, max_size=45)
     assert small.lost.shape == ()
@@ -120,7 +117,6 @@ def test_lost_bounds_the_error_and_is_no_error():
     np.testing.assert_equal(np.asarray(doubling.quantile(0.5)), [2, 4, np.nan, np.nan])
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_schedules_yield_and_quantiles():
     rates = np.array([0.1, 0.0, 0.5])
     model = dp.Model(hunt=Proportional(dp.Schedule(rates)))

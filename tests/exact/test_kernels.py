@@ -11,8 +11,6 @@ from diffpop.demography import BirthDeath, Catastrophe, Growth
 from diffpop.exact import Odds
 from diffpop.policy import Escapement, Proportional, Quota, Stocking, ThresholdSlope
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 REPLICATES = 20_000
 
 
@@ -52,6 +50,7 @@ def test_a_steady_environment_takes_a_catastrophe_at_its_mean():
 
 
 @pytest.mark.parametrize("variance", [0.03, 0.6, 2.5])
+@pytest.mark.usefixtures("optimised")
 def test_growth_agrees_with_the_simulator(variance):
     law = dp.growth.Logistic(0.4, 20)
     model = dp.Model(growth=Growth(law, "ricker", 0.03, variance))

@@ -2,7 +2,6 @@
 
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 
@@ -12,21 +11,6 @@ from diffpop import datasets
 @pytest.fixture(autouse=True)
 def _float64(x64):
     return x64
-
-
-@pytest.fixture(autouse=True)
-def _quick_compilation(request):
-    """Tiny matrices take far longer to compile than to run. Tests of `optimised` code opt out."""
-    name = "jax_disable_most_optimizations"
-    before = jax.config.read(name)
-    jax.config.update(name, "optimised" not in request.fixturenames)
-    yield
-    jax.config.update(name, before)
-
-
-@pytest.fixture
-def optimised():
-    """Compile as for a user, where the compiler's rearrangements could change the rounding."""
 
 
 @pytest.fixture(scope="session")

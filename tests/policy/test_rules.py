@@ -18,8 +18,6 @@ from diffpop.policy import (
     Translocation,
 )
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 KEY = jax.random.key(5)
 # Two regions, of 30 and 60 animals.
 HERD = np.array([[[2, 4, 6], [3, 5, 10]], [[4, 8, 12], [6, 10, 20]]], float)

@@ -13,8 +13,6 @@ from diffpop import risk
 from diffpop.risk._tallies import Histogram, Moments
 from diffpop.risk.estimate import paired_proportion, proportion
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 # The second path is stocked again after dying out.
 TOTAL = np.array([[10, 4, 0, 0], [10, 0, 6, 8], [10, 12, 5, 9], [10, 11, 14, 20]], np.float32)
 TAKEN = np.array([[2, 2, 0], [2, 0, 0], [2, 2, 2], [2, 2, 2]], np.float32)

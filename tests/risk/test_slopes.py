@@ -8,6 +8,8 @@ from scipy import stats
 
 import diffpop as dp
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 KEY = jax.random.key(0)
 SIZES = np.arange(301)
 
@@ -93,7 +95,7 @@ def test_a_risk_that_is_never_seen_is_not_passed_off_as_insensitive():
     assert table["elasticity"].isna().all()
 
 
-def test_structured_processes_against_their_mean_matrix(quick_compile):
+def test_structured_processes_against_their_mean_matrix():
     """Nothing here is density dependent, so the mean is a product of matrices."""
     model = dp.Model(
         growth=dp.demography.AgeStructured([0.7, 1.0], [0.0, 0.8], newborn_survival=0.6),

@@ -17,7 +17,6 @@ import diffpop as dp
 
 processes, rank, port = map(int, sys.argv[1:4])
 jax.config.update("jax_num_cpu_devices", 3 if processes == 1 else 1)
-jax.config.update("jax_disable_most_optimizations", True)
 if processes > 1:
     jax.distributed.initialize(
         f"127.0.0.1:{port}",

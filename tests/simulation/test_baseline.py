@@ -6,7 +6,7 @@ import numpy as np
 from diffpop.simulation.baseline import predict
 
 
-def test_a_replicates_future_never_reaches_its_own_prediction(quick_compile):
+def test_a_replicates_future_never_reaches_its_own_prediction():
     total = np.exp(3 + 0.1 * np.random.default_rng(0).normal(size=(50, 256)).cumsum(0))
     predicted, settled = jax.jit(predict), np.zeros((9, 256))
     before = predicted(total[-1], total, settled)

@@ -8,8 +8,6 @@ from scipy import optimize
 
 import diffpop as dp
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def harvested(quota=8.0, r=0.5, K=100.0):
     growth = dp.demography.Growth(dp.growth.Logistic(r=r, K=K), step="euler")
@@ -35,6 +33,12 @@ def test_the_tipping_point_and_the_collapse_below_it():
     assert (tipping.stable, tipping.return_time) == (False, np.inf)
     assert dp.equilibrium(harvested(), 25).total == 0
     assert dp.equilibrium(harvested(quota=12.6), 90).total == 0
+
+
+def test_rounding_never_keeps_the_search_from_ending():
+    quotas = jnp.linspace(1, 12, 500)
+    found = jax.vmap(lambda q: dp.equilibrium(harvested(q), 3 * q, find="nearest").total)(quotas)
+    np.testing.assert_allclose(found, 2 * quotas + 100 - upper(quotas), rtol=1e-4)
 
 
 @pytest.mark.parametrize(("r", "start"), [(2.3, 50), (2.9, 10), (0.002, 1)])

@@ -91,6 +91,7 @@ def agrees(estimates, truth, slack=1e-3):
 
 
 @pytest.mark.parametrize("values", [INSIDE, AT_ZERO, AT_ONE], ids=["inside", "zero", "one"])
+@pytest.mark.usefixtures("optimised")
 def test_every_kind_of_draw_is_unbiased(jacobians, values):
     slopes, means = jacobians(values)
     truth = mean_squares(*values)
@@ -114,7 +115,7 @@ def test_a_bad_rate_gives_nan_under_jit(jacobians):
     assert np.isnan(slopes).all()
 
 
-def test_many_parameters_and_a_number_that_the_statistic_closes_over(quick_compile):
+def test_many_parameters_and_a_number_that_the_statistic_closes_over():
     def worth(rates, price):
         model = dp.Model(hunt=dp.policy.Proportional(dp.Schedule(rates)))
         return dp.expectation(lambda run: price * run.total[-1], model, 20, 3, 40_000, key=KEY)
@@ -166,6 +167,7 @@ def test_a_threshold_on_continuous_abundance_is_refused_or_right():
     assert np.array(slopes) == pytest.approx(exact, rel=0.04)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_relaxed_estimator_is_near_the_chain_even_through_a_breeding_limit():
     def outcomes(run):
         return jnp.stack([run.total.min() < 20, run.removed["removal"].sum()])

@@ -53,7 +53,7 @@ def test_progress_shows_on_a_terminal_alone(terminal, monkeypatch):
     assert ("Simulating" in screen.getvalue()) == terminal
 
 
-def test_a_sweep_is_one_call_with_the_replicates_of_a_loop(quick_compile):
+def test_a_sweep_is_one_call_with_the_replicates_of_a_loop():
     def totals(quota):
         return dp.simulate(ndumu(quota), 35, 10, 300, key=KEY).total
 

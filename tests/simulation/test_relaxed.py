@@ -47,7 +47,7 @@ def softened(statistic, totals, whole):
         lambda run: run.total[-1] / run.total[0] < 0.3,
     ],
 )
-def test_whole_numbers_are_judged_exactly_wherever_the_threshold_lies(statistic, quick_compile):
+def test_whole_numbers_are_judged_exactly_wherever_the_threshold_lies(statistic):
     totals = [[7, last] for last in range(6)]
     hard = [statistic(dp.Run(np.array(total), {}, {}, {}, True)) for total in totals]
     assert softened(statistic, totals, True) == pytest.approx(np.float64(hard), abs=1e-5)
@@ -88,7 +88,7 @@ def test_the_chance_of_ever_falling_below_the_start():
     assert slope == pytest.approx((risk(0.1001) - risk(0.1)) / 1e-4, rel=0.05)
 
 
-def test_a_rate_of_zero_that_reaches_no_ramp_is_no_silent_zero(quick_compile):
+def test_a_rate_of_zero_that_reaches_no_ramp_is_no_silent_zero():
     def lost_one(rate, estimator):
         model, key = dp.Model(hunt=dp.policy.Proportional(rate)), jax.random.key(0)
         return dp.expectation(
@@ -107,12 +107,12 @@ def test_a_rate_of_zero_that_reaches_no_ramp_is_no_silent_zero(quick_compile):
         lambda run: run.total[-1] - 1000 < 0,
     ],
 )
-def test_a_comparison_with_zero_is_centred_like_any_other(statistic, quick_compile):
+def test_a_comparison_with_zero_is_centred_like_any_other(statistic):
     totals = [[1000, 900], [1000, 1000], [1000, 1100]]
     assert softened(statistic, totals, False) == pytest.approx([1, 0.5, 0], abs=1e-3)
 
 
-def test_a_cut_off_on_a_share_is_not_taken_for_one_on_animals(quick_compile):
+def test_a_cut_off_on_a_share_is_not_taken_for_one_on_animals():
     class Flood(dp.Process):
         often: float = dp.parameter(at_least=0, at_most=1)
 

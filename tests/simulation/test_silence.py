@@ -8,8 +8,6 @@ import diffpop as dp
 
 KEY = jax.random.key(0)
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
-
 
 def herd(death):
     return dp.Model(growth=dp.demography.BirthDeath(0.14, death))
