@@ -141,23 +141,18 @@ def _newton(step: Map, start: Vector) -> tuple[Vector, Array, Array]:
         scale = step.scale(point)
         trials = jnp.where(step.is_count & (trials < eps * scale), 0.0, trials).at[-1].set(point)
         misfits = jnp.abs((jax.vmap(step)(trials) - trials) / scale).max(1)
-        # XLA may compute one number twice and round it differently, so a gain needs a margin, and
-        # a move of a few roundings ends the search.
-        better = misfits < (1 - 1e-4) * misfits[-1]
-        best = trials[jnp.argmax(better.at[-1].set(True))]
-        return (
-            turn + 1,
-            best,
-            jacobian,
-            misfits[-1],
-            (jnp.abs(best - point) > 4 * eps * scale).any(),
-        )
+        best = trials[jnp.argmax((misfits < misfits[-1]).at[-1].set(True))]
+        return turn + 1, best, jacobian, misfits[-1], jnp.abs((best - point) / scale).max()
 
-    first = (0, start, jnp.zeros((len(start),) * 2), jnp.full((), jnp.inf), True)
-    _, point, jacobian, misfit, unfinished = lax.while_loop(
-        lambda carry: carry[4] & (carry[0] < _MOST_NEWTON_STEPS), improve, first
+    endless = jnp.full((), jnp.inf)
+    _, point, jacobian, misfit, move = lax.while_loop(
+        lambda carry: (carry[4] > 0) & (carry[0] < _MOST_NEWTON_STEPS),
+        improve,
+        (0, start, jnp.zeros((len(start),) * 2), endless, endless),
     )
-    return point, jacobian, jnp.where(unfinished, jnp.inf, misfit)
+    # XLA may compute one number twice and round it differently, so each of two neighbouring points
+    # can seem the better. Only a search that still takes long steps has failed to end.
+    return point, jacobian, jnp.where(move > eps**0.5, jnp.inf, misfit)
 
 
 def _is_timed(step: Map, point: Vector) -> Array:
