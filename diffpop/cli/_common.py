@@ -290,14 +290,19 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
-def _jax() -> contextlib.AbstractContextManager[Any]:
-    """Work in float64, and keep compiled programs between runs unless JAX is told otherwise."""
+@contextlib.contextmanager
+def _jax() -> Iterator[None]:
+    """Work in float64, and keep programs between runs unless JAX is told where to keep its own."""
     import jax
 
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
+    from diffpop import _traces
+
+    folder = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else _cache_folder()
+    if folder:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    return jax.enable_x64(True)
+    with jax.enable_x64(True), _traces.kept_in(folder):
+        yield
 
 
 def _cache_folder() -> Path | None:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from diffpop import _traces
 from diffpop.inference.form import Form
 
 BLOCK = 32
@@ -24,6 +25,33 @@ def compiled(function: Callable, effort: int | None, *static: str) -> Callable:
     hurried = effort is not None and jax.default_backend() == "cpu"
     options = {name: value for name, value in wanted.items() if hurried and _known(name, value)}
     return jax.jit(function, static_argnames=static, compiler_options=options or None)
+
+
+def kernel_of(function: Callable, effort: int, form: Form) -> Callable:
+    """`function(*arrays, form=form)` compiled. It must give a plain tuple of arrays.
+
+    Its trace is kept between runs if traces are being kept and the law is one of diffpop's.
+    """
+    ours = form.law.__module__.startswith("diffpop.") and not form.constants.values
+    if not (ours and _traces.keeping()):
+        return functools.partial(compiled(function, effort, "form"), form=form)
+
+    def run(*arrays: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arrays)
+        shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        return _kept(function, effort, form, tree, shapes)(*leaves)
+
+    return run
+
+
+@functools.cache
+def _kept(function: Callable, effort: int, form: Form, tree: Any, shapes: tuple) -> Callable:
+    def flat(*leaves: Any) -> Any:
+        return function(*tree.unflatten(leaves), form=form)
+
+    name = f"{function.__module__}.{function.__qualname__} of {tree} for {form}"
+    arrays = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
+    return compiled(_traces.traced(flat, name, arrays), effort)
 
 
 def effort_for(form: Form) -> int:

@@ -174,6 +174,9 @@ class Constants:
             *((x.shape, np.asarray(x).tobytes()) if hasattr(x, "shape") else x for x in leaves),
         )
 
+    def __repr__(self) -> str:
+        return f"Constants({self.values})"
+
     def __hash__(self) -> int:
         return hash(self._key)
 

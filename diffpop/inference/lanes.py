@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffpop._parameters import Value
-from diffpop.inference._compiling import compiled, effort_for, in_blocks
+from diffpop.inference._compiling import compiled, effort_for, in_blocks, kernel_of
 from diffpop.inference.form import Form
 from diffpop.inference.likelihood import objective
 from diffpop.inference.optimiser import MOST_ITERATIONS, Box, Status, begin, iterate
@@ -120,7 +120,7 @@ def maximise(
     with jax.enable_x64(True):
         search = begin(np.pad(starts, padding), np)
     leaves, pace = jax.tree.leaves(search), np.zeros(len(starts))
-    differentiate = compiled(_derivatives_of_lanes, effort_for(form) if few else 2, "form")
+    differentiate = kernel_of(_derivatives_of_lanes, effort_for(form) if few else 2, form)
     advance = compiled(_iterate_lanes, 0 if few else 2)
 
     def run(lanes: np.ndarray, budget: int) -> None:
@@ -129,7 +129,7 @@ def maximise(
         inputs = estimate_sd[block], least_sd[block], take(series, rows[block])
         with jax.enable_x64(True):
             for _ in range(budget):
-                state = advance(state, differentiate(state.trial, inputs, form=form), limits)
+                state = advance(state, differentiate(state.trial, inputs), limits)
         for whole, part in zip(leaves, jax.tree.leaves(state), strict=True):
             whole[lanes] = np.asarray(part)[: len(lanes)]
 
