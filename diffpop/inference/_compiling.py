@@ -38,7 +38,7 @@ def kernel_of(function: Callable, effort: int, form: Form) -> Callable:
 
     def run(*arrays: Any) -> Any:
         leaves, tree = jax.tree.flatten(arrays)
-        shapes = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         return _kept(function, effort, form, tree, shapes)(*leaves)
 
     return run
