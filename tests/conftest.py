@@ -45,6 +45,12 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that the workers finish together."""
+    longest = ("test_docs", "test_examples", "test_assess", "test_devices", "test_expectation")
+    items.sort(key=lambda item: item.path.stem not in longest)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def bounded_memory():
     """Each compiled program holds memory maps, of which Linux allows a process about 65,000."""
@@ -61,13 +67,16 @@ def x64():
         yield
 
 
-@pytest.fixture
-def optimised():
-    """For a test whose runs are long, or whose rounding the optimiser could change."""
+def optimising():
+    """For runs that are long, or whose rounding the optimiser could change."""
     before = jax.config.read(UNOPTIMISED)
     jax.config.update(UNOPTIMISED, False)
     yield
     jax.config.update(UNOPTIMISED, before)
+
+
+optimised = pytest.fixture(optimising, name="optimised")
+optimised_module = pytest.fixture(optimising, name="optimised_module", scope="module")
 
 
 @pytest.fixture

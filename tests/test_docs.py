@@ -23,7 +23,7 @@ MODULES = [
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch, request):
-    if page.stem in ("assess", "index", "optimization"):
+    if page.stem in ("README", "assess", "gradients", "index", "optimization"):
         request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")

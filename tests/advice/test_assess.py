@@ -13,7 +13,7 @@ import diffpop as dp
 from diffpop.advice.candidates import choose_noise
 from diffpop.cli import application
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised_module")
 
 KEY = jax.random.key(0)
 QUICK = {"key": KEY, "replicates": 2000}

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 import diffpop as dp
 from diffpop.policy import Escapement, Feedback, Quota
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised_module")
 
 KEY = jax.random.key(0)
 REED = {"r": 0.5, "K": 100.0, "theta": 1.0, "process_sd": 0.1}

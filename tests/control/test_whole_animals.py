@@ -16,7 +16,7 @@ from diffpop.cli import application
 from diffpop.demography import BirthDeath
 from diffpop.policy import Proportional, Quota
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised_module")
 
 PROBLEM = {
     "steps": 50,

@@ -8,7 +8,7 @@ from scipy import stats
 
 import diffpop as dp
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = pytest.mark.usefixtures("optimised_module")
 
 KEY = jax.random.key(0)
 SIZES = np.arange(301)

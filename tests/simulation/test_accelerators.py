@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import diffpop as dp
-from diffpop.inference import lanes
+from diffpop.inference import _compiling, lanes
 from diffpop.simulation import blocks
 
 KEY = jax.random.key(0)
@@ -77,8 +77,9 @@ def test_every_kernel_of_a_fit(monkeypatch):
         return kernel
 
     monkeypatch.setattr(lanes, "compiled", watched)
+    monkeypatch.setattr(_compiling, "compiled", watched)
     dp.fit(dp.growth.Exponential, dp.datasets.load("hluhluwe_black_rhino"))
-    assert len(kernels) >= 2
+    assert len(kernels) >= 3
     with jax.enable_x64(True):
         for function, (args, static) in kernels.items():
             assert_stays_on_the_device(lambda *a, f=function, s=static: f(*a, **s), *args)
