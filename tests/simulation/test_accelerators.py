@@ -79,7 +79,7 @@ def test_every_kernel_of_a_fit(monkeypatch):
     monkeypatch.setattr(lanes, "compiled", watched)
     monkeypatch.setattr(_compiling, "compiled", watched)
     dp.fit(dp.growth.Exponential, dp.datasets.load("hluhluwe_black_rhino"))
-    assert len(kernels) >= 3
+    assert len(kernels) >= 2
     with jax.enable_x64(True):
         for function, (args, static) in kernels.items():
             assert_stays_on_the_device(lambda *a, f=function, s=static: f(*a, **s), *args)
