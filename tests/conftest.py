@@ -83,6 +83,7 @@ optimised_module = pytest.fixture(optimising, name="optimised_module", scope="mo
 def compilations():
     """The programs that XLA compiles during a test."""
     seen = []
+    jax.random.key(0)  # Making a key compiles too, if the caches were just cleared.
 
     def listen(event, seconds, **details):
         if event.endswith("backend_compile_duration"):

@@ -12,7 +12,7 @@ def herd():
     return dp.Surveys(years, [100, 118, 109, 141, 135, 190, 171, 214, 230])
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def dennis(herd):
     """Its posterior under exponential growth with process noise."""
     return dp.sample(dp.growth.Exponential, herd, "process", "log", key=jax.random.key(0))
