@@ -9,6 +9,7 @@ or the distance to the next root.
 Arrays have the axes (to, from, matrix), so that a processor works on many matrices at once.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ from jaxtyping import Array
 # Roots closer than this many rounding errors cannot be told apart, and count as repeated.
 TIE = 32
 _MOST_ITERATIONS = 5000
+# Longer sums are not written out, since they would be slow to compile.
+_MOST_TERMS = 24
 # A block of this many entries stays in a CPU's cache.
 _BLOCK_ENTRIES = 10_368
 
@@ -56,14 +59,37 @@ def _inverse(B: Array) -> Array:
     """
     position = jnp.arange(len(B))
 
-    def eliminate(k: Array, B: Array) -> Array:
-        in_row, in_column = (position == k)[:, None, None], (position == k)[None, :, None]
+    def factors(B: Array, k: Array) -> tuple[Array, Array]:
         row, column = _slice(B, k, 0), _slice(B, k, 1)
         pivot = jnp.maximum(1 - _slice(row, k, 1), jnp.finfo(B.dtype).eps)
-        row = jnp.where(in_column, 1, row) * (1 / pivot)
-        return jnp.where(in_row | in_column, 0, B) + jnp.where(in_row, 1, column) * row
+        row = jnp.where((position == k)[None, :, None], 1, row) * (1 / pivot)
+        return row, jnp.where((position == k)[:, None, None], 1, column)
 
-    return lax.fori_loop(0, len(B), eliminate, B)
+    # Carrying the next row and column lets the matrix be updated in place, with no copy.
+    def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        B, row, column = state
+        crossed = (position == k)[:, None, None] | (position == k)[None, :, None]
+        B = jnp.where(crossed, 0, B) + column * row
+        return B, *factors(B, k + 1)
+
+    return lax.fori_loop(0, len(B), eliminate, (B, *factors(B, jnp.array(0))))[0]
+
+
+def _times(B: Array, x: Array) -> Array:
+    """Each matrix times its vector. A short sum is written out, which spares a library call."""
+    if len(B) > _MOST_TERMS:
+        return (B * x).sum(1)
+    return functools.reduce(jnp.add, (B[:, j] * x[j] for j in range(len(B))))
+
+
+def _balanced(B: Array, high: Array) -> Array:
+    """B rescaled by a few steps of the power method, which cost less than the inverse they spare.
+
+    No row of B sums to more than `high`. The shift damps cycles, and keeps the scale positive.
+    """
+    shrunk = B / jnp.where(high > 0, high, 1)[:, None]
+    scale = lax.fori_loop(0, 8, lambda _, x: _times(shrunk, x) + x / 8, jnp.ones_like(high))
+    return B * (scale / scale[:, None])
 
 
 def _diagonal(B: Array) -> Array:
@@ -91,12 +117,13 @@ def _class_roots(A: Array, together: Array) -> tuple[Array, Array]:
         count, B, share, high, unsettled = state
         inverse = _inverse(B / jnp.where(high > 0, high * (1 + tolerance / 2), 1)[:, None])
         start = jnp.full_like(high, eps ** (solves / 2))
-        scale = lax.fori_loop(0, solves, lambda _, x: (inverse * x).sum(1), start)
+        scale = lax.fori_loop(0, solves, lambda _, x: _times(inverse, x), start)
         B = jnp.where(unsettled[:, None] & together, B * (scale / scale[:, None]), B)
         share = jnp.where(unsettled, _diagonal(inverse), share)
         return count + 1, B, share, *bounds(B)[1:]
 
     B = jnp.where(together, A, 0)
+    B = _balanced(B, bounds(B)[1])
     high = bounds(B)[1]
     _, B, share, high, unsettled = lax.while_loop(
         lambda state: state[-1].any() & (state[0] < _MOST_ITERATIONS),
@@ -149,18 +176,18 @@ def _in_blocks(stack: Array) -> Perron:
     blocks = -(-count // max(1, _BLOCK_ENTRIES // size**2))
     width = -(-count // blocks)
     width = width if blocks == 1 or width < 8 else -(-width // 8) * 8
-    padded = jnp.pad(stack, ((0, blocks * width - count), (0, 0), (0, 0)))
 
-    def packed(block: Array) -> Array:
+    def solve_block(block: Array, solved: Array) -> Array:
+        # The last block overlaps the one before it, so nothing is padded.
+        start = jnp.minimum(block * width, count - width)
+        parts = _solve(jnp.moveaxis(lax.dynamic_slice_in_dim(stack, start, width), 0, -1))
         # One output, from which nothing can be pruned, lets XLA see that two questions about the
         # same matrices are the same search, and run it once.
-        return jnp.concatenate([part.reshape(-1, width) for part in _solve(block)])
+        packed = jnp.concatenate([part.reshape(-1, width) for part in parts])
+        return lax.dynamic_update_slice_in_dim(solved, packed, start, 1)
 
-    solved = lax.map(packed, jnp.moveaxis(padded.reshape(blocks, width, size, size), 1, -1))
-    root, right, left, resolvent = (
-        part.swapaxes(1, 2).reshape(blocks * width, -1)[:count]
-        for part in jnp.split(solved, [1, 1 + size, 1 + 2 * size], axis=1)
-    )
+    solved = lax.fori_loop(0, blocks, solve_block, jnp.zeros(((1 + size) ** 2, count), stack.dtype))
+    root, right, left, resolvent = jnp.split(solved.T, [1, 1 + size, 1 + 2 * size], axis=1)
     return Perron(root[:, 0], right, left, resolvent.reshape(stack.shape))
 
 
