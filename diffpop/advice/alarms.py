@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from diffpop.data import Surveys
 
@@ -28,7 +28,8 @@ def surge_in_deaths(surveys: Surveys, usual_rate: float) -> Surge | None:
         deaths = float(surveys.losses_between(end - years, end, *kinds))
         times, counts = surveys.time[surveys.made], surveys.count[surveys.made]
         exposure = years * max(np.interp(end - years, times, counts), 1.0)
-        chance = stats.poisson.sf(deaths - 1, usual_rate * exposure)
+        # The Poisson chance of at least that many whole deaths.
+        chance = special.gammainc(deaths // 1, usual_rate * exposure) if deaths >= 1 else 1.0
         if deaths > max(1.5 * usual_rate, usual_rate + 0.01) * exposure and chance < 0.01:
             found.append((chance, Surge(years, deaths / exposure)))
     return min(found)[1] if found else None

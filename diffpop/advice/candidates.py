@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from diffpop._errors import InputError
 from diffpop.data import Surveys
@@ -159,7 +158,8 @@ def _middling_process_sd(fit: Fit) -> float:
     sds = 2 * max(np.sqrt(np.mean(growth**2 / gaps)), 1e-4) * np.linspace(0.02, 1, 16) ** 2
     fits = _fits(Exponential, fit.surveys, [_holding(fit.options, process_sd=sd) for sd in sds])
     loglik = np.array([one.loglik if one.converged else -1e300 for one in fits])
-    area = cumulative_trapezoid(np.exp(loglik - loglik.max()), sds, initial=0)
+    height = np.exp(loglik - loglik.max())
+    area = np.append(0, np.cumsum(np.diff(sds) * (height[1:] + height[:-1])))
     return float(np.interp(area[-1] / 2, area, sds))
 
 

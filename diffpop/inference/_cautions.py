@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from diffpop._parameters import REAL
 from diffpop.inference._stability import overshoots
@@ -135,7 +135,7 @@ def adequacy(problem: Problem, optimum: Optimum, described: Description) -> Iter
     if form.noise == "observation" and stated.any() and spare > 0:
         squares = float(np.sum(described.standardised[stated] ** 2))
         freedom = stated.sum() * spare / problem.n_observations
-        if stats.chi2.sf(squares, freedom) < 0.01:
+        if special.chdtrc(freedom, squares) < 0.01:
             source = "their standard errors allow" if se is not None else "Poisson counts would"
             yield (
                 f"The counts stray {np.sqrt(squares / freedom):.1f} times as far from the fit as "

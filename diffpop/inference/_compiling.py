@@ -1,7 +1,10 @@
 """Compiling small kernels quickly. One fit spends far longer compiling than running."""
 
 import functools
+import os
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -27,31 +30,47 @@ def compiled(function: Callable, effort: int | None, *static: str) -> Callable:
     return jax.jit(function, static_argnames=static, compiler_options=options or None)
 
 
-def kernel_of(function: Callable, effort: int, form: Form) -> Callable:
-    """`function(*arrays, form=form)` compiled. It must give a plain tuple of arrays.
+def kernel_of(function: Callable, effort: int, /, **static: Any) -> Callable:
+    """`function(*arrays, **static)` compiled. It must give a plain tuple of arrays.
 
-    Its trace is kept between runs if traces are being kept and the law is one of diffpop's.
+    Its trace is kept between runs if traces are being kept and all its code is diffpop's.
     """
-    ours = form.law.__module__.startswith("diffpop.") and not form.constants.values
-    if not (ours and _traces.keeping()):
-        return functools.partial(compiled(function, effort, "form"), form=form)
+    if not (_traces.keeping() and all(map(_is_ours, static.values()))):
+        return functools.partial(compiled(function, effort, *static), **static)
 
     def run(*arrays: Any) -> Any:
         leaves, tree = jax.tree.flatten(arrays)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        return _kept(function, effort, form, tree, shapes)(*leaves)
+        with _loading(function, *static.values()):
+            program = _kept(function, effort, tuple(static.items()), tree, shapes)
+        return program(*leaves)
 
     return run
 
 
-@functools.cache
-def _kept(function: Callable, effort: int, form: Form, tree: Any, shapes: tuple) -> Callable:
-    def flat(*leaves: Any) -> Any:
-        return function(*tree.unflatten(leaves), form=form)
+def _is_ours(static: Form | Callable) -> bool:
+    if isinstance(static, Form):
+        return _is_ours(static.law) and not static.constants.values
+    return static.__module__.startswith("diffpop.")
 
-    name = f"{function.__module__}.{function.__qualname__} of {tree} for {form}"
+
+@functools.cache
+def _loading(*kernel: Any) -> threading.Lock:
+    """A lock for each kernel, so that two threads do not both trace and compile it."""
+    return threading.Lock()
+
+
+@functools.cache
+def _kept(function: Callable, effort: int, static: tuple, tree: Any, shapes: tuple) -> Callable:
+    def flat(*leaves: Any) -> Any:
+        return function(*tree.unflatten(leaves), **dict(static))
+
+    names = [
+        f"{part.__module__}.{part.__qualname__}" if callable(part) else part
+        for part in (function, *dict(static).values())
+    ]
     arrays = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
-    return compiled(_traces.traced(flat, name, arrays), effort)
+    return compiled(_traces.traced(flat, f"{names} of {tree}", arrays), effort)
 
 
 def effort_for(form: Form) -> int:
@@ -59,18 +78,28 @@ def effort_for(form: Form) -> int:
     return int(form.solved_numerically)
 
 
-def in_blocks(function: Callable, vectors: np.ndarray, *shared: Any, form: Form) -> Any:
-    """`function(vector, *shared, form)` for each row, in float64, with one compilation."""
+def in_blocks(function: Callable, vectors: np.ndarray, *shared: Any, form: Form) -> list:
+    """The arrays of `function(vector, *shared, form)` for each row, in float64, compiled once."""
     padded = np.resize(vectors, (-(-len(vectors) // BLOCK), BLOCK, vectors.shape[1]))
-    kernel = compiled(_each, effort_for(form) if form.noise == "both" else 0, "function", "form")
+    kernel = kernel_of(_each, effort_for(form), function=function, form=form)
     shared = jax.tree.map(np.asarray, shared)
-    with jax.enable_x64(True):
-        blocks = [kernel(block, shared, function=function, form=form) for block in padded]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(vectors)], *blocks)
+
+    def run(block: np.ndarray) -> list[np.ndarray]:
+        with jax.enable_x64(True):
+            return [np.asarray(part) for part in kernel(block, shared)]
+
+    with threads() as pool:
+        blocks = [run(padded[0]), *pool.map(run, padded[1:])]
+    return [np.concatenate(parts)[: len(vectors)] for parts in zip(*blocks, strict=True)]
 
 
-def _each(vectors: Any, shared: tuple, function: Callable, form: Form) -> Any:
-    return jax.vmap(lambda vector: function(vector, *shared, form))(vectors)
+def threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+
+
+def _each(vectors: Any, shared: tuple, function: Callable, form: Form) -> tuple:
+    found = jax.vmap(lambda vector: function(vector, *shared, form))(vectors)
+    return tuple(jax.tree.leaves(found))
 
 
 @functools.cache

@@ -18,9 +18,8 @@ def overshoots(problem: Problem, vectors: np.ndarray) -> np.ndarray:
         return np.zeros(len(vectors), bool)
     levels = np.geomspace(0.5 * steps.count.mean(), 1.2 * steps.count.max(), 512)
     dt = steps.dt.max()
-    return in_blocks(
-        _repels, vectors, levels, dt, dt * steps.loss.sum() / steps.dt.sum(), form=form
-    )
+    loss = dt * steps.loss.sum() / steps.dt.sum()
+    return in_blocks(_repels, vectors, levels, dt, loss, form=form)[0]
 
 
 def _repels(vector: Array, levels: Array, dt: Array, loss: Array, form: Form) -> Array:

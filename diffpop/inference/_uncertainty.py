@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from diffpop._errors import DiffpopWarning, InputError
 from diffpop._parameters import REAL
@@ -130,8 +130,8 @@ def widening(problem: Problem, level: float) -> float:
     """How many standard errors an interval reaches, given how well the noise is known."""
     spare, tail = spare_surveys(problem), (1 + checked_level(level)) / 2
     if np.isinf(spare):
-        return float(stats.norm.ppf(tail))
-    return float(stats.t.ppf(tail, spare) * np.sqrt(problem.n_observations / spare))
+        return float(special.ndtri(tail))
+    return float(special.stdtrit(spare, tail) * np.sqrt(problem.n_observations / spare))
 
 
 def draw_vectors(
@@ -155,9 +155,9 @@ def draw_vectors(
     n, p = problem.n_observations, max(int(moving.sum()), 1)
     spare = max(n - p, 1)
     if studentised:
-        worst = n / 2 * np.log1p(p / spare * stats.f.ppf(0.999, p, spare))
+        worst = n / 2 * np.log1p(p / spare * special.fdtri(p, spare, 0.999))
     else:
-        worst = stats.chi2.ppf(0.999, p) / 2
+        worst = special.chdtri(p, 0.001) / 2
 
     def propose(count: int) -> np.ndarray:
         vectors, widen = np.tile(point, (count, 1)), np.ones((count, 1))

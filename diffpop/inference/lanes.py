@@ -1,9 +1,7 @@
 """Maximising many likelihoods at once: every start of every series is a lane of one kernel."""
 
 import functools
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffpop._parameters import Value
-from diffpop.inference._compiling import compiled, effort_for, in_blocks, kernel_of
+from diffpop.inference._compiling import compiled, effort_for, in_blocks, kernel_of, threads
 from diffpop.inference.form import Form
 from diffpop.inference.likelihood import objective
-from diffpop.inference.optimiser import MOST_ITERATIONS, Box, Status, begin, iterate
+from diffpop.inference.optimiser import MOST_ITERATIONS, Box, Search, Status, begin, iterate
 from diffpop.inference.series import Series
 
 FEW_LANES = 8
@@ -82,7 +80,8 @@ def _in_pairs(shifted: Callable, size: int) -> tuple:
     return *found, slopes[:, np.diag(place)], bends[:, place]
 
 
-_iterate_lanes = jax.vmap(iterate)
+def _iterate_lanes(search: Search, tried: tuple, box: Box) -> tuple:
+    return tuple(jax.tree.leaves(jax.vmap(iterate)(search, tried, box)))
 
 
 def maximise(
@@ -119,9 +118,9 @@ def maximise(
     box = Box(np.pad(box.free, padding), *(np.pad(p, padding, constant_values=1) for p in box[1:]))
     with jax.enable_x64(True):
         search = begin(np.pad(starts, padding), np)
-    leaves, pace = jax.tree.leaves(search), np.zeros(len(starts))
-    differentiate = kernel_of(_derivatives_of_lanes, effort_for(form) if few else 2, form)
-    advance = compiled(_iterate_lanes, 0 if few else 2)
+    (leaves, tree), pace = jax.tree.flatten(search), np.zeros(len(starts))
+    differentiate = kernel_of(_derivatives_of_lanes, effort_for(form) if few else 2, form=form)
+    advance = kernel_of(_iterate_lanes, 0 if few else 2)
 
     def run(lanes: np.ndarray, budget: int) -> None:
         block = np.resize(lanes, width)
@@ -129,18 +128,18 @@ def maximise(
         inputs = estimate_sd[block], least_sd[block], take(series, rows[block])
         with jax.enable_x64(True):
             for _ in range(budget):
-                state = advance(state, differentiate(state.trial, inputs), limits)
+                state = tree.unflatten(advance(state, differentiate(state.trial, inputs), limits))
         for whole, part in zip(leaves, jax.tree.leaves(state), strict=True):
             whole[lanes] = np.asarray(part)[: len(lanes)]
 
-    with _threads() as threads:
+    with threads() as pool:
         while len(active := np.flatnonzero(search.status == Status.RUNNING)) and iterations > 0:
             blocks = [active[first : first + width] for first in range(0, len(active), width)]
             budget, before = min(iterations, _ROUND), search.value[active]
             # The first block runs alone, so that only one thread ever compiles.
             if not search.iterations.any() or len(blocks) == 1:
                 run(blocks.pop(), budget)
-            list(threads.map(run, blocks, [budget] * len(blocks)))
+            list(pool.map(run, blocks, [budget] * len(blocks)))
             iterations -= budget
             content = np.isin(rows, rows[-search.value >= enough])
             search.status[content & (search.status == Status.RUNNING)] = Status.OUTRUN
@@ -171,8 +170,8 @@ def heights(form: Form, series: Series, box: Box, points: np.ndarray, width: int
         with jax.enable_x64(True):
             return np.asarray(kernel(points[block], take(inputs, block), form=form))
 
-    with _threads() as threads:
-        blocks = [run(0), *threads.map(run, range(rows, len(points), rows))]
+    with threads() as pool:
+        blocks = [run(0), *pool.map(run, range(rows, len(points), rows))]
     return np.concatenate(blocks)[: len(points)]
 
 
@@ -190,7 +189,3 @@ def stack(trees: Sequence[Any]) -> Any:
 
 def take(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda array: array[rows], tree)
-
-
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))

@@ -21,7 +21,7 @@ def rate(folder, law=dp.growth.Exponential, scale="log"):
 def test_a_trace_is_kept_reused_mended_and_retired(tmp_path, monkeypatch):
     slope = pytest.approx(np.polyfit(TIME, np.log(SURVEYS.count), 1)[0], rel=1e-6)
     assert rate(tmp_path) == slope
-    (file,) = tmp_path.iterdir()
+    file, _ = tmp_path.iterdir()  # The likelihood and the optimiser.
     whole = file.read_bytes()
 
     with monkeypatch.context() as patch:
@@ -33,9 +33,10 @@ def test_a_trace_is_kept_reused_mended_and_retired(tmp_path, monkeypatch):
     assert _traces._read(file)
 
     assert rate(tmp_path, scale="natural") != slope
+    assert len(list(tmp_path.iterdir())) == 3
     monkeypatch.setattr(_traces, "_code", lambda: "another release")
     assert rate(tmp_path) == slope
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len(list(tmp_path.iterdir())) == 5
 
 
 def test_a_users_law_is_never_kept(tmp_path):
@@ -43,4 +44,6 @@ def test_a_users_law_is_never_kept(tmp_path):
         """Its code could change between runs."""
 
     assert rate(tmp_path, Mine) == pytest.approx(0.1, abs=0.01)
-    assert not any(tmp_path.iterdir())
+    (optimiser,) = tmp_path.iterdir()
+    rate(tmp_path)
+    assert len(set(tmp_path.iterdir()) - {optimiser}) == 1
