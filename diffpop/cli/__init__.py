@@ -4,6 +4,7 @@ Each public module here is one command: its `command` function, run under `_comm
 Those modules import their workflow inside the function, so that `--help` answers at once.
 """
 
+import atexit
 import gc
 import pkgutil
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ def main(args: Sequence[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
     # Tracing makes many short-lived objects, and looking for cycles among them is slow.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)  # So is the last search, for memory that is about to go anyway.
     application()(args, prog_name="diffpop")
 
 

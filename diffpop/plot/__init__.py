@@ -5,21 +5,34 @@ Matplotlib setting. Save a figure with `figure.savefig("name.png")`, or pass axe
 `matplotlib.pyplot` to see it in a window.
 """
 
+import functools
 import pkgutil
 from importlib import import_module
 from typing import Any
 
+_MODULES = [found.name for found in pkgutil.iter_modules(__path__) if found.name[0] != "_"]
 
+
+@functools.cache
 def _figures() -> dict[str, Any]:
-    """What each public module of this package lists in its `__all__`."""
-    names = [found.name for found in pkgutil.iter_modules(__path__) if found.name[0] != "_"]
-    modules = [import_module(f"{__name__}.{name}") for name in names]
+    """What each module lists in its `__all__`. A report needs few, so they load on demand."""
+    modules = [import_module(f"{__name__}.{name}") for name in _MODULES]
     return {name: getattr(module, name) for module in modules for name in module.__all__}
 
 
-_FIGURES = _figures()
-globals().update(_FIGURES, __all__=sorted(_FIGURES))
-
-
 def __getattr__(name: str) -> Any:
-    raise AttributeError(f"diffpop.plot has no figure {name!r}. It has: {', '.join(_FIGURES)}.")
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
+    if name == "__all__":
+        return __dir__()
+    if name.startswith("_"):
+        raise AttributeError(name)
+    if name not in _figures():
+        raise AttributeError(
+            f"diffpop.plot has no figure {name!r}. It has: {', '.join(__dir__())}."
+        )
+    return _figures()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(_figures())
