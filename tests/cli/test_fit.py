@@ -86,6 +86,23 @@ def test_a_posterior_follows_the_prior_given(run):
     assert found["posterior"]["priors"]["r"] == "Normal(0.02, 0.0001)"
 
 
+def test_a_hierarchy_draws_each_population_towards_the_others(run, tmp_path):
+    (tmp_path / "parks.csv").write_text(PARKS.replace("north,2000,5,1\n", ""))
+    model = "--noise process --scale log --fix process_sd=0.1"
+    priors = "--prior r_median=Normal(0,0.0001) --prior r_spread=Uniform(0.0399,0.0401)"
+    sampling = f"--bayes {priors} --chains 2 --draws 500 --warmup 200"
+    found = document(run(f"parks.csv --each {model} {sampling} --out all --json"))["posterior"]
+    kept = 0.04**2 / (0.04**2 + 0.1**2 / 7)
+    for name, counts in COUNTS.items():
+        r = found["populations"][name]["params"]["r"]
+        assert r["median"] == pytest.approx(kept * np.log(counts[-1] / counts[0]) / 7, abs=0.005)
+        assert r["sd"] == pytest.approx(np.sqrt(kept * 0.1**2 / 7), rel=0.15)
+    page = (tmp_path / "all/report.html").read_text(encoding="utf-8")
+    assert "=a&lt;b&gt;: r" in page
+    rows = list(csv.reader((tmp_path / "all/parameters.csv").read_text().splitlines()))
+    assert ["west", "posterior", "r"] in [row[:3] for row in rows]
+
+
 def test_a_fit_that_fails_is_reported_and_not_checked(run):
     held = "--fix r=-3 --fix initial=10"
     found = document(run(f"hluhluwe_black_rhino --scale log {held} --profile all --json"))
