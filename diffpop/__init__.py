@@ -10,6 +10,7 @@ from diffpop._errors import DiffpopWarning, InputError
 
 if TYPE_CHECKING:
     from diffpop import (
+        assessment,
         bayes,
         control,
         datasets,
@@ -17,17 +18,21 @@ if TYPE_CHECKING:
         diagnostics,
         exact,
         growth,
+        inference,
         matrix,
         papers,
         plot,
         policy,
         random,
+        results,
         risk,
+        scenario,
     )
-    from diffpop._parameters import Schedule, parameter
+    from diffpop._parameters import Domain, Schedule, parameter
     from diffpop.bayes import Posterior, sample
     from diffpop.control import Limit, optimize
     from diffpop.data import (
+        LifeTable,
         StageMatrix,
         Surveys,
         read_life_table,
@@ -40,6 +45,7 @@ if TYPE_CHECKING:
     from diffpop.simulation import (
         Chance,
         Draws,
+        Equilibrium,
         Model,
         Process,
         Run,
@@ -57,10 +63,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "_parameters": ("Schedule", "parameter"),
+    "_parameters": ("Domain", "Schedule", "parameter"),
     "bayes": ("Posterior", "sample"),
     "control": ("Limit", "optimize"),
     "data": (
+        "LifeTable",
         "StageMatrix",
         "Surveys",
         "read_life_table",
@@ -73,6 +80,7 @@ _HOMES = {
     "simulation": (
         "Chance",
         "Draws",
+        "Equilibrium",
         "Model",
         "Process",
         "Run",
@@ -91,9 +99,12 @@ _HOMES = {
 __all__ = [
     "Chance",
     "DiffpopWarning",
+    "Domain",
     "Draws",
+    "Equilibrium",
     "Fit",
     "InputError",
+    "LifeTable",
     "Limit",
     "Model",
     "Posterior",
@@ -106,6 +117,7 @@ __all__ = [
     "State",
     "Surveys",
     "assess",
+    "assessment",
     "bayes",
     "compare",
     "control",
@@ -120,6 +132,7 @@ __all__ = [
     "fit_breaks",
     "fit_many",
     "growth",
+    "inference",
     "matrix",
     "optimize",
     "papers",
@@ -133,8 +146,10 @@ __all__ = [
     "read_populations",
     "read_scenario",
     "read_surveys",
+    "results",
     "risk",
     "sample",
+    "scenario",
     "sensitivity",
     "simulate",
     "simulate_blocks",

@@ -23,6 +23,7 @@ autodoc_typehints = "none"
 autosummary_filename_map = {
     f"diffpop.{name}": f"diffpop.{name}-class"
     for name in (
+        "Equilibrium",
         "Fit",
         "control.Frontier",
         "diagnostics.Bootstrap",
@@ -31,6 +32,8 @@ autosummary_filename_map = {
         "diagnostics.Residuals",
         "diagnostics.Surface",
         "exact.Distribution",
+        "papers.Agreement",
+        "papers.Jackknife",
         "risk.Difference",
     )
 }

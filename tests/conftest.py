@@ -21,6 +21,9 @@ def pytest_addoption(parser):
     parser.addoption(
         "--stock-compiler", action="store_true", help="Compile as for a user, which takes longer."
     )
+    parser.addoption(
+        "--record-keys", action="store_true", help="At a release, pin the JSON keys that are new."
+    )
 
 
 def hurry_the_compiler():
@@ -92,3 +95,31 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def paths_in(value, path=""):
+    if isinstance(value, dict):
+        return {path}.union(*(paths_in(item, f"{path}/{key}") for key, item in value.items()))
+    items = value if isinstance(value, list) else ()
+    return {path}.union(*(paths_in(item, path) for item in items))
+
+
+@pytest.fixture
+def key_paths():
+    """Every key of a JSON document, with the keys above it."""
+    return paths_in
+
+
+@pytest.fixture
+def released_keys(request):
+    """Check that a `results.json` has every key that a release gave in the same test."""
+
+    def check(document, case):
+        file = Path(__file__).parent / "released" / "keys" / f"{case}.txt"
+        found = paths_in(document) - {""}
+        if request.config.getoption("--record-keys"):
+            known = file.read_text().splitlines() if file.exists() else []
+            file.write_text("".join(f"{path}\n" for path in sorted(found.union(known))))
+        assert set(file.read_text().splitlines()) - found == set()
+
+    return check

@@ -4,12 +4,13 @@ from diffpop.bayes.density import model
 from diffpop.bayes.hierarchy import sample_hierarchical
 from diffpop.bayes.populations import HierarchicalPosterior
 from diffpop.bayes.posterior import Posterior
-from diffpop.bayes.predictive import Predictive, prior_predictive
+from diffpop.bayes.predictive import Check, Predictive, prior_predictive
 from diffpop.bayes.priors import Priors, default_priors
 from diffpop.bayes.sampling import sample
 from diffpop.bayes.stages import MatrixPosterior, sample_matrix
 
 __all__ = [
+    "Check",
     "HierarchicalPosterior",
     "MatrixPosterior",
     "Posterior",

@@ -3,12 +3,13 @@
 from diffpop.diagnostics.hindcasts import Hindcast, hindcast
 from diffpop.diagnostics.profiles import Profile, profile
 from diffpop.diagnostics.resampling import Bootstrap, bootstrap
-from diffpop.diagnostics.residual_checks import Residuals, residuals
+from diffpop.diagnostics.residual_checks import Pattern, Residuals, residuals
 from diffpop.diagnostics.surfaces import Surface, surface
 
 __all__ = [
     "Bootstrap",
     "Hindcast",
+    "Pattern",
     "Profile",
     "Residuals",
     "Surface",

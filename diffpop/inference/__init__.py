@@ -1,7 +1,20 @@
 """Fitting growth laws to surveys by maximum likelihood."""
 
+from diffpop.inference._uncertainty import Abundance
 from diffpop.inference.comparison import Comparison, compare
 from diffpop.inference.fitting import fit, fit_breaks, fit_many
+from diffpop.inference.forecasting import FittedModel
+from diffpop.inference.form import Options
 from diffpop.inference.result import Fit
 
-__all__ = ["Comparison", "Fit", "compare", "fit", "fit_breaks", "fit_many"]
+__all__ = [
+    "Abundance",
+    "Comparison",
+    "Fit",
+    "FittedModel",
+    "Options",
+    "compare",
+    "fit",
+    "fit_breaks",
+    "fit_many",
+]

@@ -6,6 +6,7 @@ input raises `InputError`, or gives NaN under a transformation.
 """
 
 from diffpop.matrix.amplification import (
+    Bounds,
     amplification_bounds,
     inertia,
     inertia_bounds,
@@ -26,16 +27,17 @@ from diffpop.matrix.asymptotic import (
 from diffpop.matrix.builders import advance_probability, birth_flow, lefkovitch, leslie, two_sex
 from diffpop.matrix.damping import damping_ratio, half_life, oscillation_period, subdominant_root
 from diffpop.matrix.derivatives import sensitivity_table, table
-from diffpop.matrix.diagnosis import Diagnosis, diagnose
+from diffpop.matrix.diagnosis import Diagnosis, Group, diagnose
 from diffpop.matrix.environments import (
+    StochasticGrowth,
     periodic_product,
     stochastic_elasticity,
     stochastic_growth_rate,
     stochastic_sensitivity,
     tuljapurkar_approximation,
 )
-from diffpop.matrix.experiments import exact_ltre, exact_random_ltre, ltre, random_ltre
-from diffpop.matrix.fates import Fates
+from diffpop.matrix.experiments import Effects, exact_ltre, exact_random_ltre, ltre, random_ltre
+from diffpop.matrix.fates import BootstrapInterval, Fates
 from diffpop.matrix.life_history import (
     age_at_maturity,
     fertility_by_age,
@@ -51,6 +53,7 @@ from diffpop.matrix.regroup import collapse, split, sum_stages
 from diffpop.matrix.reproduction import demographic_variance, generation_time, net_reproductive_rate
 from diffpop.matrix.response import change_for_target, growth_response, rate_for_target
 from diffpop.matrix.transient import (
+    RemovalCheck,
     growth_at_step,
     keyfitz_distance,
     project,
@@ -61,8 +64,14 @@ from diffpop.matrix.transient import (
 )
 
 __all__ = [
+    "BootstrapInterval",
+    "Bounds",
     "Diagnosis",
+    "Effects",
     "Fates",
+    "Group",
+    "RemovalCheck",
+    "StochasticGrowth",
     "advance_probability",
     "age_at_maturity",
     "amplification_bounds",

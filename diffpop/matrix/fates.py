@@ -15,7 +15,7 @@ from diffpop.matrix._inputs import as_key
 from diffpop.matrix.asymptotic import growth_rate
 
 
-class Interval(NamedTuple):
+class BootstrapInterval(NamedTuple):
     """An estimate, its percentile interval, and the bootstrap values behind that."""
 
     estimate: np.ndarray
@@ -116,7 +116,7 @@ class Fates:
         key: PRNGKeyArray,
         replicates: int = 2000,
         level: float = 0.95,
-    ) -> Interval:
+    ) -> BootstrapInterval:
         """A percentile interval for any JAX function of the matrix, whether a number or an array.
 
         Records are resampled within each stage, as if independent. A fate that was never seen
@@ -147,7 +147,7 @@ class Fates:
             warnings.warn(f"{message} is too. See `draws`.", DiffpopWarning, stacklevel=2)
         tails = [(1 - level) / 2, (1 + level) / 2]
         lower, upper = np.quantile(draws, tails, axis=0, method="inverted_cdf")
-        return Interval(estimate, lower, upper, draws)
+        return BootstrapInterval(estimate, lower, upper, draws)
 
     def _parts(self, counts: Sequence[np.ndarray]) -> np.ndarray:
         """U and F, from how often each outcome of each stage happened."""

@@ -12,7 +12,7 @@ from diffpop.risk.curves import (
 from diffpop.risk.estimate import Estimate
 from diffpop.risk.pseudo import PseudoExtinction, pseudo_extinction
 from diffpop.risk.slopes import sensitivities
-from diffpop.risk.summary import Summary, summarise
+from diffpop.risk.summary import Regions, Summary, summarise
 from diffpop.risk.variance_shares import global_sensitivity
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "Estimate",
     "ExtinctionTimes",
     "PseudoExtinction",
+    "Regions",
     "Summary",
     "Yield",
     "bands",

@@ -50,7 +50,7 @@ def test_black_rhino_from_the_command_line(tmp_path):
     assert "--overwrite" in again.stderr
 
 
-def test_white_rhino_models_disagree_and_impossible_growth_gets_no_weight():
+def test_white_rhino_models_disagree_and_impossible_growth_gets_no_weight(released_keys):
     surveys = dp.datasets.load("hluhluwe_white_rhino")
     result = dp.assess(surveys, max_rate=0.15, noise="observation", **QUICK)
     models = {one.candidate.name: one for one in result.models}
@@ -66,6 +66,7 @@ def test_white_rhino_models_disagree_and_impossible_growth_gets_no_weight():
     assert "The models disagree, by" in str(result)
     assert "Logistic needs r = 0.41" in str(result)
     assert [rule.kind for rule in result.rules] == ["proportional", "escapement"]
+    released_keys(json.loads(result.files()["results.json"]), "assess")
     assert "Remove all above" in result.html()
 
 

@@ -30,10 +30,11 @@ def document(result):
     return json.loads(result.stdout)
 
 
-def test_fattis_black_rhino_with_every_check(run, tmp_path):
+def test_fattis_black_rhino_with_every_check(run, tmp_path, released_keys):
     checks = "--profile r --surface r,initial --bootstrap 50 --hindcast 1 --jackknife"
-    ahead = "--future-losses 20,20 --simulate --removal 5 --diffusion --years 10"
+    ahead = "--future-losses 20,20 --simulate --removal 5 --diffusion --years 10 --scalar-models"
     found = document(run(f"hluhluwe_black_rhino --until 1996 {checks} {ahead} --json"))
+    released_keys(found, "fit")
     r, now = found["params"]["r"], found["fitted"][-1]
     assert [r, found["residual_sd"]] == pytest.approx([0.08606, 20.99], rel=2e-4)
     assert found["jackknife"]["se"][-1] == pytest.approx(16.74, abs=0.005)
@@ -56,16 +57,19 @@ def test_fattis_black_rhino_with_every_check(run, tmp_path):
     assert "already holds" in run(f"hluhluwe_black_rhino --out {folder}").stderr
 
 
-def test_a_break_is_found_and_one_period_held(run):
+def test_a_break_is_found_and_one_period_held(run, released_keys):
     found = document(run("hluhluwe_black_rhino --find-break --fix r[0]=0.0858 --json"))
+    released_keys(found, "fit_break")
     assert found["options"]["breaks"] == [1996]
     assert found["params"]["r"] == pytest.approx([0.0858, 0.01817], abs=1e-5)
     assert (found["se"]["r"][0], found["n_parameters"]) == (0, 4)
 
 
-def test_each_population_with_a_covariate(run, tmp_path):
+def test_each_population_with_a_covariate(run, tmp_path, released_keys):
     options = "--noise process --scale log --covariate r=rain --survey-at 1"
-    found = document(run(f"parks.csv --each {options} --out all --json"))["populations"]
+    found = document(run(f"parks.csv --each {options} --out all --json"))
+    released_keys(found, "fit_each")
+    found = found["populations"]
     for name, counts in COUNTS.items():
         line = stats.linregress(RAIN[1:], np.diff(np.log(counts)))
         assert found[name]["params"]["r:rain"] == pytest.approx(line.slope)
@@ -76,22 +80,25 @@ def test_each_population_with_a_covariate(run, tmp_path):
     assert "left out: north." in run(f"parks.csv --each {options} --since 2001").stderr
 
 
-def test_a_posterior_follows_the_prior_given(run):
+def test_a_posterior_follows_the_prior_given(run, released_keys):
     sampling = "--bayes --prior r=Normal(0.02,0.0001) --chains 2 --draws 300 --warmup 200"
     found = document(
         run(f"parks.csv --population west --noise process --scale log {sampling} --json")
     )
+    released_keys(found, "fit_posterior")
     assert found["params"]["r"] == pytest.approx(np.log(40 / 90) / 7)
     assert found["posterior"]["params"]["r"]["median"] == pytest.approx(0.02, abs=1e-4)
     assert found["posterior"]["priors"]["r"] == "Normal(0.02, 0.0001)"
 
 
-def test_a_hierarchy_draws_each_population_towards_the_others(run, tmp_path):
+def test_a_hierarchy_draws_each_population_towards_the_others(run, tmp_path, released_keys):
     (tmp_path / "parks.csv").write_text(PARKS.replace("north,2000,5,1\n", ""))
     model = "--noise process --scale log --fix process_sd=0.1"
     priors = "--prior r_median=Normal(0,0.0001) --prior r_spread=Uniform(0.0399,0.0401)"
     sampling = f"--bayes {priors} --chains 2 --draws 500 --warmup 200"
-    found = document(run(f"parks.csv --each {model} {sampling} --out all --json"))["posterior"]
+    found = document(run(f"parks.csv --each {model} {sampling} --out all --json"))
+    released_keys(found, "fit_hierarchy")
+    found = found["posterior"]
     kept = 0.04**2 / (0.04**2 + 0.1**2 / 7)
     for name, counts in COUNTS.items():
         r = found["populations"][name]["params"]["r"]
@@ -103,9 +110,10 @@ def test_a_hierarchy_draws_each_population_towards_the_others(run, tmp_path):
     assert ["west", "posterior", "r"] in [row[:3] for row in rows]
 
 
-def test_a_fit_that_fails_is_reported_and_not_checked(run):
+def test_a_fit_that_fails_is_reported_and_not_checked(run, released_keys):
     held = "--fix r=-3 --fix initial=10"
     found = document(run(f"hluhluwe_black_rhino --scale log {held} --profile all --json"))
+    released_keys(found, "fit_failed")
     assert (found["converged"], found["loglik"], "profiles" in found) == (False, None, False)
     assert "did not converge" in found["warnings"][0]
 

@@ -20,11 +20,12 @@ def run(tmp_path, monkeypatch):
     return run
 
 
-def test_the_whole_analysis(run, tmp_path):
+def test_the_whole_analysis(run, tmp_path, released_keys):
     options = ["--newborn", "=calf", "--counts", "10,20", "--remove", "<b>cow=10"]
     result = run(HERD, *options, "--steps-per-year", "1", "--json")
     assert result.exit_code == 0, result.output
     document = json.loads(result.stdout)
+    released_keys(document, "matrix")
     assert document["growth_rate"] == pytest.approx(0.4 + 0.66**0.5, rel=1e-13)
     assert document["life_history"]["generation_time"]["renewal"] == pytest.approx(4.757356)
     assert document["removal"]["after"] == pytest.approx(1.15)

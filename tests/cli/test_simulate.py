@@ -30,7 +30,7 @@ def diffpop(*arguments):
     return CliRunner().invoke(application(), arguments)
 
 
-def test_ndumu_is_copied_out_run_and_reported():
+def test_ndumu_is_copied_out_run_and_reported(released_keys):
     assert "White rhino on Ndumu" in diffpop("scenarios").stdout
     assert "diffpop simulate ndumu.toml" in diffpop("scenarios", "ndumu").stdout
     result = diffpop("simulate", "ndumu.toml", "--seed", "3", "--json")
@@ -39,6 +39,7 @@ def test_ndumu_is_copied_out_run_and_reported():
     assert sorted(path.name for path in folder.iterdir()) == sorted(FILE_NAMES)
     assert document == json.loads((folder / "results.json").read_text())
     assert (document["format_version"], document["seed"], document["years"][-1]) == (1, 3, 2036)
+    released_keys(document, "simulate")
     found = {one["name"]: one for one in document["alternatives"]}
     for name, exact in (("Quota of 2", 0.47347), ("Quota of 3", 0.98227)):
         risk = found[name]["extinction"]

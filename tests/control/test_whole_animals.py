@@ -101,13 +101,14 @@ process = [{ name = "removal", type = "Proportional", rate = 0.1, before = "grow
 """
 
 
-def test_the_command(tmp_path):
+def test_the_command(tmp_path, released_keys):
     (tmp_path / "park.toml").write_text(SCENARIO)
     out = tmp_path / "out"
     arguments = ["optimize", str(tmp_path / "park.toml"), "--iterations", "12", "--json"]
     result = CliRunner().invoke(application(), [*arguments, "--out", str(out)])
     assert result.exit_code == 0, result.output
     document = json.loads(result.stdout)
+    released_keys(document, "optimize")
     rate = document["parameters"]["removal.rate"]
     assert rate == pytest.approx(0.038226, rel=0.025)
     assert dp.read_scenario(out / "scenario_tuned.toml").model("Tuned policy").removal.rate == rate

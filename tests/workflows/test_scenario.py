@@ -15,7 +15,7 @@ from diffpop import policy
 from diffpop.workflows.scenario import ScenarioError, bundled_names, copy_bundled, parse_scenario
 from diffpop.workflows.scenario._processes import Network
 
-VERSION_1 = Path(__file__).parent / "version_1" / "scenario.toml"
+VERSION_1 = Path(__file__).parents[1] / "released" / "scenario_1" / "scenario.toml"
 SMALL = """\
 format_version = 1
 [population]
