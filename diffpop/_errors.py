@@ -1,15 +1,59 @@
-"""The one error and the one warning that diffpop raises on purpose."""
+"""The errors and the warning that diffpop raises on purpose. Tell them apart by type."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+_NOT_THE_CALLER = ("diffpop", "jax", "equinox", "contextlib")
 
 
 class InputError(ValueError):
     """Bad input. The message names the file, row or parameter at fault."""
 
 
+class TooFewSurveysError(InputError):
+    """The counts alone cannot estimate a model, though with priors they might."""
+
+
+class UnreachableLimitError(InputError):
+    """Even the safest policy exceeds a limit on risk."""
+
+
+class ProcessError(InputError):
+    """The named process refused its state or its parameters. Its own error is the cause."""
+
+    process: str
+
+
 class DiffpopWarning(UserWarning):
     """A result was produced, but rests on something that the user should know."""
+
+
+def warn(message: str) -> None:
+    """Give a `DiffpopWarning`, at the line of the user's code that led to it."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DiffpopWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Put the text of each of diffpop's warnings in a list, once, in place of showing it."""
+    texts, show = [], warnings.showwarning
+
+    def hold(message: Warning | str, category: type[Warning], *more: Any) -> None:
+        if category is not DiffpopWarning:
+            show(message, category, *more)
+        elif str(message) not in texts:
+            texts.append(str(message))
+
+    with warnings.catch_warnings(action="always", category=DiffpopWarning):
+        warnings.showwarning = hold  # pyright: ignore[reportAttributeAccessIssue]
+        yield texts
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:

@@ -79,6 +79,18 @@ def checked(name: str, value: Value, domain: Domain = REAL) -> Value:
     return array
 
 
+def one_number(name: str, value: Value, domain: Domain = REAL) -> Value:
+    """`checked`, for a value that must not be an array of several."""
+    number = checked(name, value, domain)
+    if number.ndim:
+        raise InputError(f"{name} must be one number, not {value!r}.")
+    return number
+
+
+def one_float(name: str, value: Any, domain: Domain = REAL) -> float:
+    return float(one_number(name, value, domain))
+
+
 def whole_number(name: str, value: Any, at_least: int = 0) -> int:
     """A size or an index: a concrete whole number, fixed at compile time."""
     if is_traced(value):
@@ -149,6 +161,10 @@ class Schedule(eqx.Module):
     def at(self, step: Value) -> Value:
         """The value during a step, counted from 0."""
         return jnp.asarray(self.values)[step % len(self.values)]
+
+
+def is_schedule(node: Any) -> bool:
+    return isinstance(node, Schedule)
 
 
 class Parametrised(eqx.Module):

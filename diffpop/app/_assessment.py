@@ -11,8 +11,8 @@ from diffpop._errors import InputError
 from diffpop.app._columns import CHOICES, Upload, read
 from diffpop.app._question import MAIN, MORE, NOISES, READING, Question, blamed, reworded
 from diffpop.app._session import Form, html, latest, uploaded, zipped
+from diffpop.assessment.job import assess
 from diffpop.data import Surveys
-from diffpop.workflows.assessment import assess
 
 _EXAMPLES = {
     "hluhluwe_white_rhino": "Hluhluwe-iMfolozi white rhino",

@@ -6,14 +6,15 @@ import io
 from typing import Any, NamedTuple
 
 from diffpop._errors import InputError
-from diffpop.data import Surveys, read_surveys
-from diffpop.data._cells import Sheet, letters, written
-from diffpop.data._numbers import is_numeric
-from diffpop.data._populations import group_rows
-from diffpop.data._sheets import only_table, open_sheets
-from diffpop.data._survey_columns import ROLES, choose_columns
-from diffpop.data._survey_layout import find_surveys
-from diffpop.data._table import Table
+from diffpop.data import Surveys
+from diffpop.readers import read_surveys
+from diffpop.readers.cells import Sheet, letters, written
+from diffpop.readers.numbers import is_numeric
+from diffpop.readers.populations import group_rows
+from diffpop.readers.sheets import only_table, open_sheets
+from diffpop.readers.survey_columns import ROLES, choose_columns
+from diffpop.readers.survey_layout import find_surveys
+from diffpop.readers.table import Table
 
 # The roles that a person can give. Several columns can share a kind of loss.
 CHOICES = {

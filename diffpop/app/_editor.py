@@ -10,7 +10,7 @@ from diffpop.app._form import Layout, order_of_events, tab_of
 from diffpop.app._results import MEASURES, VIEWS, Request
 from diffpop.app._session import Edit, Outcome, html
 from diffpop.app._writing import Mistake, document_of, placed
-from diffpop.workflows.scenario import ScenarioError
+from diffpop.scenario import ScenarioError
 
 
 @dataclasses.dataclass

@@ -8,8 +8,8 @@ import numpy as np
 
 from diffpop._errors import InputError
 from diffpop.app._fields import Field
-from diffpop.data._numbers import readings
-from diffpop.workflows.scenario._values import array
+from diffpop.readers.numbers import readings
+from diffpop.scenario.values import array
 
 AXES = "rsc"
 ORIGIN = (0, 0, 0)

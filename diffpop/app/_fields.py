@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 from diffpop._parameters import NON_NEGATIVE, REAL, Domain, domain_of
-from diffpop.workflows.scenario._processes import PROCESSES
+from diffpop.scenario.processes import PROCESSES
 
 TABS = {
     "population": "Population",

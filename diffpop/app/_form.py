@@ -12,17 +12,7 @@ from typing import Any, NamedTuple
 from diffpop._errors import InputError
 from diffpop.app._draft import Draft
 from diffpop.app._entries import AXES, Cell, Entry, typed_number
-from diffpop.app._fields import (
-    NAME,
-    PSEUDO,
-    SETTINGS,
-    SHARED,
-    TABS,
-    Field,
-    Key,
-    Part,
-    home_of,
-)
+from diffpop.app._fields import NAME, PSEUDO, SETTINGS, SHARED, TABS, Field, Key, Part, home_of
 from diffpop.app._writing import Mistake
 
 _AXIS_NAMES = {"r": "region", "s": "sex", "c": "class"}

@@ -25,10 +25,10 @@ from diffpop.app._fields import (
     declared,
     fields_of,
 )
-from diffpop.workflows.scenario import Scenario
-from diffpop.workflows.scenario._alternatives import plans
-from diffpop.workflows.scenario._processes import NONE
-from diffpop.workflows.scenario._values import array
+from diffpop.scenario import Scenario
+from diffpop.scenario.alternatives import plans
+from diffpop.scenario.processes import NONE
+from diffpop.scenario.values import array
 
 _EDITED = (
     "title",

@@ -11,7 +11,7 @@ from diffpop.app._columns import CHOICES, SINGLE, Upload
 from diffpop.app._entries import typed_number
 from diffpop.app._fields import Field
 from diffpop.app._session import Edit
-from diffpop.workflows.assessment import assess
+from diffpop.assessment.job import assess
 
 
 def _field(name: str, label: str, text: str, domain: Domain, kind: str = "number") -> Any:

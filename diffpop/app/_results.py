@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -14,11 +15,12 @@ from diffpop.app._fields import START, Key, home_of
 from diffpop.app._form import cell_name
 from diffpop.app._opening import draft_of
 from diffpop.app._session import html
-from diffpop.plot._style import label, panels
-from diffpop.report.simulation import SimulationReport
+from diffpop.plot.style import label, panels
+from diffpop.report.kit import Answer, Drawing, Notes, Part, Warnings
+from diffpop.scenario import Scenario, ScenarioError
+from diffpop.scenario.simulation_report import SimulationReport, drawings
 from diffpop.simulation import Run
-from diffpop.simulation.path import prepare
-from diffpop.workflows.scenario import Scenario, ScenarioError
+from diffpop.simulation.setup import prepare
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -80,16 +82,7 @@ class Results:
             scenario = self.scenario(request.document)
             _check_work(scenario)
             return _ranking(scenario, request)
-        report = self.report(request.document)
-        figures = _figures(report, request.view)
-        return html(
-            "results.html",
-            view=request.view,
-            report=report,
-            tables=report.tables(),
-            figures=figures,
-            most=_MOST_PANELS,
-        )
+        return html("results.html", parts=_parts(self.report(request.document), request.view))
 
 
 def _check_work(scenario: Scenario) -> None:
@@ -104,26 +97,28 @@ def _check_work(scenario: Scenario) -> None:
         )
 
 
-def _figures(report: SimulationReport, view: str) -> dict[str, Figure]:
-    results, time, figures = report.comparison, report.years, {}
-    summaries = results.summaries.values()
+def _parts(report: SimulationReport, view: str) -> Iterator[Part]:
+    drawing, count = drawings(report).get, len(report.processes)
     if view == "risk":
-        figures["extinction"] = plot.extinction(results, time=time)
-        if report.criterion is not None:
-            figures["pseudo"] = plot.pseudo_extinction(results, time)
-        figures["quasi"] = plot.quasi_extinction(results)
-    if view == "abundance":
-        if len(summaries) > 1 or not report.region_names:
-            figures["total"] = plot.trajectories(results, time)
-        if len(summaries) > 1 or report.region_names:
-            figures["each"] = _side_by_side(report)
+        yield Answer([text.replace(" ± ", "\xa0±\xa0") for text in report.answer()])
+    yield Warnings(report.warnings())
+    if view == "risk":
+        yield from map(drawing, ("extinction", "pseudo", "quasi"))
+    if view == "abundance" and (count > 1 or not report.region_names):
+        yield drawing("total")
+    if view == "abundance" and (count > 1 or report.region_names):
+        each = "region" if report.region_names else "alternative"
+        caption = f"Each {each}: the median, and the range that holds 95% of runs."
+        caption += f" Only the first {_MOST_PANELS} alternatives are drawn." * (
+            count > _MOST_PANELS
+        )
+        yield Drawing(lambda: _side_by_side(report), caption)
     if view == "compare":
-        figures["minimum"] = plot.minimum_abundance(results)
-        if results.differences and any(one.extinction.value[-1] for one in summaries):
-            figures["differences"] = plot.risk_differences(results, time)
-        if any(one.removals for one in summaries):
-            figures["removals"] = plot.removals(results, time)
-    return figures
+        yield from (
+            *report.tables().values(),
+            *map(drawing, ("minimum", "differences", "removals")),
+        )
+    yield Notes(report.notes(), "muted")
 
 
 def _side_by_side(report: SimulationReport) -> Figure:

@@ -5,31 +5,28 @@ The browser sends each edit as text, and the server answers with the whole form,
 """
 
 import asyncio
-import functools
 import io
 import logging
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-import jax
-import jinja2
 from shiny import Inputs, Session, reactive
 
-from diffpop._errors import DiffpopWarning, InputError
-from diffpop.data.text import MAX_BYTES, check_size
-from diffpop.report._output import write_files
-from diffpop.report._page import inline, number, percent
+from diffpop._errors import InputError, held_warnings
+from diffpop._runtime.settings import float64
+from diffpop._runtime.threads import Pool
+from diffpop.readers.text import MAX_BYTES, check_size
+from diffpop.report.output import write_files
+from diffpop.report.page import render
 
 T = TypeVar("T")
 Edit: TypeAlias = Mapping[str, Any]
 
 # One job at a time: each already uses every core, and Python's warning filters are global.
-_WORKER = ThreadPoolExecutor(1, "diffpop")
+_WORKER = Pool(1)
 # Edits come in bursts, and a change of structure costs a compilation.
 _PAUSE_SECONDS = 0.25
 _LOG = logging.getLogger("diffpop.app")
@@ -45,7 +42,7 @@ class Outcome(NamedTuple):
 
 
 def html(template: str, **context: Any) -> str:
-    return _environment().get_template(template).render(**context)
+    return render(template, "diffpop.app", **context)
 
 
 def problem(error: Exception) -> str:
@@ -95,14 +92,12 @@ async def in_worker(work: Callable[[Any], Any], request: Any) -> Outcome:
     """Do slow work in float64, while the page stays alive."""
 
     def job() -> Outcome:
-        with warnings.catch_warnings(record=True) as caught, jax.enable_x64(True):
-            warnings.simplefilter("always", DiffpopWarning)
+        with held_warnings() as cautions, float64():
             try:
                 value, error = work(request), None
             except Exception as failure:  # An error that escaped would end the session.
                 value, error = None, failure
-        ours = (str(one.message) for one in caught if one.category is DiffpopWarning)
-        return Outcome(request, value, error, tuple(dict.fromkeys(ours)))
+        return Outcome(request, value, error, tuple(cautions))
 
     outcome = await asyncio.wrap_future(_WORKER.submit(job))
     if outcome.error is None or isinstance(outcome.error, InputError):
@@ -159,18 +154,3 @@ def zipped(files: Mapping[str, str | bytes]) -> bytes:
         for path in write_files(folder, files):
             archive.write(path, path.name)
     return content.getvalue()
-
-
-@functools.cache
-def _environment() -> jinja2.Environment:
-    folders = [jinja2.PackageLoader(package) for package in ("diffpop.app", "diffpop.report")]
-    environment = jinja2.Environment(
-        loader=jinja2.ChoiceLoader(folders),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(number=number, percent=percent, inline=inline)
-    environment.globals.update(zip=zip)
-    return environment

@@ -9,13 +9,16 @@ from shiny import Inputs, Session, reactive, render, req, ui
 
 from diffpop import datasets
 from diffpop._errors import InputError
+from diffpop._runtime.settings import carried
 from diffpop.app._draft import Draft
 from diffpop.app._editor import Editor
 from diffpop.app._opening import blank_draft, draft_of
 from diffpop.app._results import Request, Results
 from diffpop.app._session import Form, html, latest, made, problem, uploaded, zipped
 from diffpop.app._writing import document_of
-from diffpop.workflows.scenario import Scenario, bundled_names, parse_scenario, read_scenario
+from diffpop.scenario import Scenario, read_scenario
+from diffpop.scenario.bundled import bundled_names
+from diffpop.scenario.reader import parse_scenario
 
 
 def layout() -> ui.Tag:
@@ -56,7 +59,7 @@ def serve(inputs: Inputs, session: Session) -> None:
 
     async def open_draft(make: Callable[[], tuple[Draft, tuple[str, ...]]]) -> None:
         try:
-            editor.open(*await asyncio.to_thread(make))
+            editor.open(*await asyncio.to_thread(carried(make)))
         except Exception as error:  # The draft that is open must outlive any file.
             editor.notice = problem(error)
         form.changed()
@@ -93,7 +96,7 @@ def serve(inputs: Inputs, session: Session) -> None:
     @render.download_button(filename="scenario.toml")
     async def scenario() -> AsyncIterator[str]:
         whole = document() | draft().others
-        yield (await asyncio.to_thread(Scenario, whole)).to_text()
+        yield (await asyncio.to_thread(carried(Scenario), whole)).to_text()
 
     @render.download_button(filename="simulation.zip")
     async def archive() -> AsyncIterator[bytes]:

@@ -7,22 +7,11 @@ import numpy as np
 
 from diffpop.app._draft import Draft
 from diffpop.app._entries import BLANK, Cell, value_of
-from diffpop.app._fields import (
-    ABOUT,
-    NAME,
-    NOISE,
-    PSEUDO,
-    RISK,
-    RUN,
-    SHAPE,
-    START,
-    Key,
-    Part,
-)
-from diffpop.workflows.scenario import ScenarioError
-from diffpop.workflows.scenario._processes import NONE
-from diffpop.workflows.scenario._schema import FORMAT_VERSION
-from diffpop.workflows.scenario._values import array
+from diffpop.app._fields import ABOUT, NAME, NOISE, PSEUDO, RISK, RUN, SHAPE, START, Key, Part
+from diffpop.scenario import ScenarioError
+from diffpop.scenario.processes import NONE
+from diffpop.scenario.schema import FORMAT_VERSION
+from diffpop.scenario.values import array
 
 
 class Mistake(NamedTuple):

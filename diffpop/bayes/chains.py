@@ -6,9 +6,7 @@ between its calls, from all chains at once.
 """
 
 import dataclasses
-import os
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -16,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.infer import hmc_util
-from rich.console import Console
-from rich.progress import Progress
 
 from diffpop._errors import InputError
-from diffpop._parameters import Domain, Value, checked, whole_number
-from diffpop.inference._compiling import compiled
+from diffpop._parameters import Domain, Value, one_float, whole_number
+from diffpop._runtime.blocks import by_blocks
+from diffpop._runtime.compiling import compiled
+from diffpop._runtime.progress import progress
+from diffpop._runtime.settings import float64
+from diffpop._runtime.threads import Pool
 
 # Gives minus the log density at a position, and whatever is to be kept with a draw.
 Potential: TypeAlias = Callable[[Array, Any, Any], tuple[Array, Any]]
@@ -49,10 +49,8 @@ class Settings:
         for name, least in (("draws", 10), ("warmup", 50), ("chains", 1)):
             vars(self)[name] = whole_number(name, getattr(self, name), least)
         if self.target_accept is not None:
-            target = checked("target_accept", self.target_accept, Domain(0.5, 0.9999))
-            if target.ndim:
-                raise InputError(f"target_accept must be one number, not {self.target_accept!r}.")
-            vars(self)["target_accept"] = float(target)
+            target = one_float("target_accept", self.target_accept, Domain(0.5, 0.9999))
+            vars(self)["target_accept"] = target
 
 
 class Target(NamedTuple):
@@ -65,11 +63,9 @@ class Target(NamedTuple):
 
     def at(self, positions: np.ndarray) -> tuple[np.ndarray, Any]:
         """The potential at each row, and what is kept with it."""
-        padded = np.resize(positions, (-(-len(positions) // _BLOCK), _BLOCK, positions.shape[1]))
         kernel = compiled(_each, 0, "potential", "layout")
-        with jax.enable_x64(True):
-            blocks = [kernel(block, self.data, self.potential, self.layout) for block in padded]
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *blocks)
+        shared = self.data, self.potential, self.layout
+        return by_blocks(lambda block: kernel(block, *shared), positions, _BLOCK)
 
 
 class Trace(NamedTuple):
@@ -129,12 +125,8 @@ def run_chains(
     With no rate asked for, a run that diverges is discarded and made again with smaller steps.
     """
     rates = _TARGETS if settings.target_accept is None else (settings.target_accept,)
-    console = Console(stderr=True)
-    shown = settings.progress
-    shown = console.is_terminal or console.is_jupyter if shown is None else shown
-    workers = min(os.cpu_count() or 1, len(starts))
-    with Progress(console=console, disable=not shown) as bar, ThreadPoolExecutor(workers) as pool:
-        team = _Team(target, starts, random, pool, bar, revise)
+    with float64(), Pool(len(starts)) as pool:
+        team = _Team(target, starts, random, pool, revise)
         for rate in rates:
             trace = team.sample(settings, rate, give_up=rate != rates[-1])
             if trace is not None:
@@ -150,11 +142,10 @@ class _Team:
         target: Target,
         starts: np.ndarray,
         random: np.random.Generator,
-        pool: ThreadPoolExecutor,
-        bar: Progress,
+        pool: Pool,
         revise: Callable[[Any, Any], Any],
     ) -> None:
-        self.random, self.pool, self.bar, self.revise = random, pool, bar, revise
+        self.random, self.pool, self.revise = random, pool, revise
         self._begin(target, starts)
         size = starts.shape[1]
         unit = np.eye(size) if size <= _MOST_DENSE else np.ones(size)
@@ -181,7 +172,13 @@ class _Team:
         ends = np.round(np.array(_WINDOWS) * settings.warmup).astype(int)
         windows = np.diff(ends, prepend=0)[-2 if self.warm else 0 :]
         name = "Again, with smaller steps" if self.warm else f"{len(self.chains)} chains"
-        self.task = self.bar.add_task(name, total=int(windows.sum()) + settings.draws)
+        total, self.done = int(windows.sum()) + settings.draws, 0
+        with progress(name, total, shown=settings.progress) as self.report:
+            self._warm_up(windows, rate)
+            trace = self._advance(settings.draws, 0.0, DEEPEST, give_up)
+        return None if give_up and trace.diverging.any() else trace
+
+    def _warm_up(self, windows: np.ndarray, rate: float) -> None:
         for left, length in zip(range(len(windows), 0, -1), windows, strict=True):
             self.chains = [chain._replace(averaging=_afresh(chain)) for chain in self.chains]
             early = left > 3
@@ -194,30 +191,26 @@ class _Team:
         for chain, step in enumerate(np.minimum(steps, np.median(steps))):
             self.chains[chain] = self.chains[chain]._replace(step_size=step)
         self.warm = True
-        trace = self._advance(settings.draws, 0.0, DEEPEST, give_up)
-        return None if give_up and trace.diverging.any() else trace
 
     def _advance(self, length: int, rate: float, depth: int, give_up: bool) -> Trace:
         tuning = _Tuning(*self.mass, np.float64(rate), np.int64(depth))
         kernel, pieces = compiled(_transitions, 1, "potential", "layout", "forward"), []
 
-        def advance(chain: _Chain, seed: np.ndarray, count: int) -> tuple[_Chain, Trace]:
-            with jax.enable_x64(True):
-                found = kernel(chain, seed, count, tuning, *self.target)
-                chain, trace = jax.tree.map(np.asarray, found)
-            return chain, Trace(*(part[:count] for part in trace))
+        def advance(turn: tuple[_Chain, np.ndarray, int]) -> tuple[_Chain, Trace]:
+            chain, trace = jax.tree.map(np.asarray, kernel(*turn, tuning, *self.target))
+            return chain, Trace(*(part[: turn[2]] for part in trace))
 
         for done in range(0, length, _CHUNK):
             count = int(min(_CHUNK, length - done))
             seeds = self.random.integers(2**62, size=len(self.chains))
             # The very first call is made alone, so that only one thread ever compiles.
-            each = self.pool.map if self.chains[0].gradient.any() else map
-            chains, traces = zip(
-                *each(advance, self.chains, seeds, [count] * len(seeds)), strict=True
-            )
+            each = self.pool.each if self.chains[0].gradient.any() else map
+            turns = [(*pair, count) for pair in zip(self.chains, seeds, strict=True)]
+            chains, traces = zip(*each(advance, turns), strict=True)
             self.chains = list(chains)
             pieces.append(Trace(*map(np.stack, zip(*traces, strict=True))))
-            self.bar.advance(self.task, count)
+            self.done += count
+            self.report(self.done)
             if give_up and pieces[-1].diverging.any():
                 break
         return Trace(*(np.concatenate(parts, axis=1) for parts in zip(*pieces, strict=True)))

@@ -19,7 +19,7 @@ from diffpop.bayes.density import complete, rough_path
 from diffpop.bayes.priors import rate_scale, slot_of, support
 from diffpop.bayes.surrogate import information
 from diffpop.growth import Allee, Exponential, Gompertz, Logistic, ThetaLogistic
-from diffpop.growth._flows import expm1_over
+from diffpop.growth.flows import expm1_over
 from diffpop.inference.form import Form
 from diffpop.inference.problem import Problem
 from diffpop.inference.series import Series

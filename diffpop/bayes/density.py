@@ -15,7 +15,7 @@ from diffpop.bayes.states import states_from
 from diffpop.data import Surveys
 from diffpop.growth import Allee, Law, Ramp
 from diffpop.inference.dynamics import Params, from_scale, trajectory
-from diffpop.inference.fitting import _options
+from diffpop.inference.fitting import checked_options
 from diffpop.inference.form import Form
 from diffpop.inference.likelihood import log_likelihood
 from diffpop.inference.problem import prepare
@@ -43,7 +43,7 @@ def model(
     Returns:
         The parameters and `"abundance"`, by name.
     """
-    problem = prepare(law, surveys, _options(options), check_size=False)
+    problem = prepare(law, surveys, checked_options(options), check_size=False)
     form, given = problem.form, given_priors(priors)
     made = {name: v for name, v in given.items() if not isinstance(v, dist.Distribution)}
     stand_ins = {name: _inside(form, name) for name in made}

@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import POSITIVE, REAL
+from diffpop._runtime.blocks import take
 from diffpop.bayes.chains import Settings, Target, best_starts, new_key, run_chains
 from diffpop.bayes.coordinates import Frame, Layout, bounded, lay_out, unbounded
 from diffpop.bayes.populations import HierarchicalPosterior
@@ -32,12 +33,11 @@ from diffpop.bayes.priors import (
 from diffpop.bayes.sampling import CANDIDATES, candidates, evaluate, guided, with_shocks
 from diffpop.data import Surveys
 from diffpop.growth import Law
-from diffpop.inference._uncertainty import generator
-from diffpop.inference.fitting import _options
+from diffpop.inference.fitting import checked_options
 from diffpop.inference.form import Options, Slot
-from diffpop.inference.lanes import take
 from diffpop.inference.problem import Problem, prepare
 from diffpop.inference.series import bucket
+from diffpop.inference.uncertainty import generator
 
 
 class _Layout(NamedTuple):
@@ -81,7 +81,7 @@ def sample_hierarchical(
             the prior that each population has separately.
     """
     settings, random = Settings(draws, warmup, chains, target_accept, progress), generator(key)
-    problems = _problems(law, populations, _options(options))
+    problems = _problems(law, populations, checked_options(options))
     members, given = list(problems.values()), given_priors(priors)
     slots = _pooled_slots(members, pooled, given)
     shared_slots = _shared_slots(slots)

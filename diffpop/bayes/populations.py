@@ -7,7 +7,7 @@ import numpy as np
 
 from diffpop._errors import check_choice
 from diffpop.bayes.chains import Trace
-from diffpop.bayes.posterior import Posterior, model_title
+from diffpop.bayes.posterior import Posterior
 from diffpop.bayes.priors import Priors
 from diffpop.bayes.samples import Samples
 
@@ -45,7 +45,7 @@ class HierarchicalPosterior(Samples):
         return self._members[population]
 
     def _title(self) -> str:
-        return f"{len(self._members)} populations, {model_title(self[self.populations[0]].problem)}"
+        return f"{len(self._members)} populations, {self[0]._title()}"
 
     def _entry(self, name: str, index: tuple[int, ...]) -> str:
         first = () if name in self._main else (str(self.populations[index[0]]),)

@@ -12,13 +12,13 @@ from diffpop.bayes.predictive import Predictive, predict
 from diffpop.bayes.priors import SHARE, Priors
 from diffpop.bayes.samples import Samples
 from diffpop.data import Surveys
-from diffpop.diagnostics._common import central
-from diffpop.inference._uncertainty import generator
 from diffpop.inference.forecasting import FittedModel, fitted_model
 from diffpop.inference.form import Options
 from diffpop.inference.problem import Problem
-from diffpop.inference.result import Abundance
+from diffpop.inference.result import Abundance, title_of
 from diffpop.inference.series import uses_standard_errors
+from diffpop.inference.uncertainty import generator
+from diffpop.results.interval import central
 from diffpop.simulation import Process
 
 
@@ -86,7 +86,7 @@ class Posterior(Samples):
         return fitted_model(self.problem, draws, management, death_rate, demographic_variance)
 
     def _title(self) -> str:
-        return model_title(self.problem)
+        return title_of(self.name, self.options)
 
     def _entry(self, name: str, index: tuple[int, ...]) -> str:
         time = self.problem.steps.time
@@ -125,16 +125,6 @@ class Posterior(Samples):
             "posterior_predictive": {"count": new.counts.reshape(self.chains, -1, len(new.time))},
         }
         return groups, {"count": ["time"]}, {"time": new.time}
-
-
-def model_title(problem: Problem) -> str:
-    options = problem.options
-    noise = {"both": "process noise and survey error", "process": "process noise"}
-    counts = "" if options.survey_error == "normal" else f"{options.survey_error} counts, "
-    return (
-        f"{problem.form.law.__name__}: {noise.get(options.noise, 'survey error')}, {counts}"
-        f"{options.scale} scale, {options.step} step"
-    )
 
 
 def data_cautions(problem: Problem, paths: np.ndarray) -> Iterator[str]:

@@ -12,12 +12,13 @@ from diffpop.bayes.chains import new_key
 from diffpop.bayes.density import complete
 from diffpop.bayes.priors import draw_priors, priors_for, slot_of
 from diffpop.data import Surveys
-from diffpop.diagnostics._common import central, with_warnings
 from diffpop.diagnostics.replicates import simulate_counts
 from diffpop.growth import Law
-from diffpop.inference._uncertainty import generator
-from diffpop.inference.fitting import _options
+from diffpop.inference.fitting import checked_options
 from diffpop.inference.problem import Problem, prepare
+from diffpop.inference.uncertainty import generator
+from diffpop.results.interval import central
+from diffpop.results.tables import with_warnings
 
 
 class Check(NamedTuple):
@@ -117,7 +118,10 @@ def prior_predictive(
     **options: Any,
 ) -> Predictive:
     """4,000 series that the priors alone would produce. The arguments are those of `sample`."""
-    problem, random = prepare(law, surveys, _options(options), check_size=False), generator(key)
+    problem, random = (
+        prepare(law, surveys, checked_options(options), check_size=False),
+        generator(key),
+    )
     values = prior_values(problem, priors_for(problem, priors), random)
     # A prior may put a trace of its mass outside the domain, where the posterior has none.
     inside = np.ones(len(next(iter(values.values()), [0] * 4000)), bool)

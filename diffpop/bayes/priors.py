@@ -1,7 +1,6 @@
 """Weak priors scaled to the counts, and the checks on priors that a user gives instead."""
 
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,10 +11,12 @@ from numpyro.distributions import Distribution
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import REAL, Domain, is_traced
+from diffpop._runtime.compiling import compiled
+from diffpop._runtime.settings import float64
+from diffpop._runtime.threads import Pool
 from diffpop.data import Surveys
 from diffpop.growth import Allee, Law, Ramp
-from diffpop.inference._compiling import compiled
-from diffpop.inference.fitting import _options
+from diffpop.inference.fitting import checked_options
 from diffpop.inference.form import Form, Slot
 from diffpop.inference.problem import Problem, prepare
 from diffpop.inference.result import Fit
@@ -55,7 +56,9 @@ def default_priors(law: Law | type[Law], surveys: Surveys, **options: Any) -> Pr
     They take only their scale from the counts, and know no biology. To replace one, pass
     `priors={"r": ...}` to `sample`.
     """
-    return Priors(priors_for(prepare(law, surveys, _options(options), check_size=False), None))
+    return Priors(
+        priors_for(prepare(law, surveys, checked_options(options), check_size=False), None)
+    )
 
 
 def priors_for(problem: Problem, given: Mapping[str, Any] | None) -> dict[str, Distribution]:
@@ -134,7 +137,7 @@ def draw_priors(
 ) -> dict[str, np.ndarray]:
     """`PRIOR_DRAWS` draws of each."""
     draws = {}
-    with jax.enable_x64(True):
+    with float64():
         for place, (name, prior) in enumerate(priors.items()):
             kernel = compiled(_draw, 0, "shape")
             draws[name] = np.asarray(kernel(as_arrays(prior), key, place, shape=shapes[name]))
@@ -164,7 +167,7 @@ def _numbers(values: Any) -> str:
 
 
 def _central(prior: Distribution) -> Any:
-    with jax.enable_x64(True):
+    with float64():
         try:
             return [prior.icdf(np.float64(share)) for share in (0.025, 0.975)]
         except (NotImplementedError, ImportError):
@@ -235,7 +238,7 @@ def _typical(problem: Problem, name: str) -> float:
     if not isinstance(problem.law, type):
         return float(getattr(problem.law, name))
     # A new thread is outside whatever JAX transformation a larger model is traced under.
-    with ThreadPoolExecutor(1) as thread:
+    with Pool(1) as thread:
         fit = Fit(problem, thread.submit(solve, [problem]).result()[0])
     if not fit.converged or name in fit.unidentified:
         raise InputError(

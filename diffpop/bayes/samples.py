@@ -1,17 +1,17 @@
 """What every result of the chains offers: draws, intervals, diagnostics and export."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from diffpop._errors import DiffpopWarning, check_choice
+from diffpop._errors import check_choice, warn
 from diffpop.bayes import convergence
 from diffpop.bayes.chains import Trace
 from diffpop.bayes.priors import Priors
-from diffpop.diagnostics._common import central, with_warnings
+from diffpop.results.interval import central
+from diffpop.results.tables import with_warnings
 
 
 class Samples:
@@ -119,7 +119,7 @@ class Samples:
 
     def _warn(self) -> None:
         if self._faults:
-            warnings.warn(" ".join(self._faults), DiffpopWarning, stacklevel=3)
+            warn(" ".join(self._faults))
 
     def _title(self) -> str:
         raise NotImplementedError

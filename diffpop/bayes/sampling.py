@@ -20,11 +20,11 @@ from diffpop.bayes.predictive import prior_values
 from diffpop.bayes.priors import SHARE, Priors, as_arrays, priors_for, slot_of
 from diffpop.data import Surveys
 from diffpop.growth import Law
-from diffpop.inference._starts import starts_for
-from diffpop.inference._uncertainty import generator
 from diffpop.inference.form import Options
 from diffpop.inference.problem import Problem, prepare
 from diffpop.inference.search import stack
+from diffpop.inference.starts import starts_for
+from diffpop.inference.uncertainty import generator
 
 CANDIDATES = 250  # starting points tried for each chain
 

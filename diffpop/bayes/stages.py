@@ -12,12 +12,14 @@ import jax
 import numpy as np
 
 from diffpop._errors import InputError, check_choice
-from diffpop._parameters import NON_NEGATIVE, POSITIVE, Value, checked, whole_number
+from diffpop._parameters import NON_NEGATIVE, POSITIVE, Value, checked, one_number, whole_number
+from diffpop._runtime.settings import float64
 from diffpop.data.stage_matrix import StageMatrix, stage_names
 from diffpop.demography import Stages
-from diffpop.diagnostics._common import central, with_warnings
-from diffpop.inference._uncertainty import generator
+from diffpop.inference.uncertainty import generator
 from diffpop.matrix import Fates, elasticity, growth_rate
+from diffpop.results.interval import central
+from diffpop.results.tables import with_warnings
 from diffpop.simulation import Draws
 
 _FEW_RECORDS = 10
@@ -42,7 +44,7 @@ class MatrixPosterior:
     def draws(self) -> dict[str, np.ndarray]:
         """`"U"`, `"F"`, `"A"`, `"growth_rate"` and `"elasticity"`, with draws on the first axis."""
         A = self._U + self._F
-        with jax.enable_x64(True):
+        with float64():
             rates, elasticities = map(np.asarray, _asymptotics(A))
         derived = {"growth_rate": rates, "elasticity": elasticities}
         return {"U": self._U, "F": self._F, "A": A, **derived}
@@ -55,7 +57,7 @@ class MatrixPosterior:
     def apply(self, statistic: Callable[[StageMatrix], Value]) -> np.ndarray:
         """Draws of any JAX function of the matrix, which has `U`, `F` and `A`."""
         each = jax.vmap(lambda U, F: statistic(StageMatrix.from_parts(U, F, self.stages)))
-        with jax.enable_x64(True):
+        with float64():
             return np.asarray(jax.jit(each)(self._U, self._F))
 
     def to_process(self, **options: Any) -> Draws:
@@ -123,9 +125,7 @@ def sample_matrix(
     [1.0, 1.1]
     """
     random, draws = generator(key), whole_number("draws", draws, 10)
-    weight = checked("prior", prior, POSITIVE)
-    if weight.ndim:
-        raise InputError(f"prior must be one number, not {prior!r}.")
+    weight = one_number("prior", prior, POSITIVE)
     if isinstance(fates, Fates):
         if births is not None or stages is not None:
             raise InputError("A Fates holds its own births and stages, so give neither.")

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from diffpop._parameters import Value
-from diffpop.growth._flows import integrate, not_negative
+from diffpop.growth.flows import integrate, not_negative
 from diffpop.growth.law import Law, has_closed_form, take_step
 from diffpop.inference.dynamics import (
     Params,

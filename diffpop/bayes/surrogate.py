@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from diffpop._parameters import Value
 from diffpop.bayes.states import rough_error
-from diffpop.growth._flows import expm1_over
+from diffpop.growth.flows import expm1_over
 from diffpop.inference.dynamics import Params, varying
 from diffpop.inference.form import Form
 from diffpop.inference.series import Series

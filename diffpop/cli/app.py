@@ -3,15 +3,18 @@
 import ipaddress
 import os
 import socket
+import tempfile
 import threading
 import webbrowser
+from functools import partial
 from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from diffpop._errors import InputError
-from diffpop.cli._common import say
+from diffpop._runtime.interrupt import tidied
+from diffpop.cli._terminal import say
 
 _USUAL_PORT = 8765
 
@@ -34,7 +37,7 @@ def command(host: Host = "127.0.0.1", port: Port = None, browser: Browser = True
     with _listener(host, port) as listener:
         import uvicorn
 
-        from diffpop.app._page import create_app
+        from diffpop.app.page import create_app
 
         server = uvicorn.Server(uvicorn.Config(create_app(), log_config=None))
         address, port = listener.getsockname()[:2]
@@ -48,7 +51,14 @@ def command(host: Host = "127.0.0.1", port: Port = None, browser: Browser = True
         if browser:
             # A browser that runs in the terminal would not return.
             threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
-        server.run([listener])
+        # Uploads wait in temporary files, which Ctrl-C must not leave behind.
+        scratch = tempfile.TemporaryDirectory(prefix="diffpop-app-")
+        with (
+            tidied(scratch.cleanup),
+            tidied(partial(setattr, tempfile, "tempdir", tempfile.tempdir)),
+        ):
+            tempfile.tempdir = scratch.name
+            server.run([listener])
 
 
 def _listener(host: str, port: int | None) -> socket.socket:

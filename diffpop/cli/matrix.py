@@ -1,75 +1,41 @@
 """`diffpop matrix`: the analysis of a stage matrix."""
 
-from typing import Annotated
-
-import typer
+from typing import Annotated, Any
 
 from diffpop._errors import InputError
-from diffpop.cli._common import (
-    Cells,
-    Decimal,
-    Encoding,
-    Json,
-    Out,
-    Overwrite,
-    Reproduction,
-    Rows,
-    Sheet,
-    Table,
-    locate,
-    output_folder,
-    print_json,
-    print_table,
-    progress,
-    say,
-)
-from diffpop.report._output import write_files
+from diffpop.cli import _options as common
+from diffpop.cli._options import locate, option
+from diffpop.cli._running import deliver
 
-Newborn = Annotated[
-    list[str] | None,
-    typer.Option(metavar="STAGE", help="A stage entered by birth, for lifespans. Repeatable."),
-]
-Staying = Annotated[
-    str | None,
-    typer.Option(
-        metavar="MEANING", help="'survival' or 'reproduction': an entry from newborn to newborn."
-    ),
-]
-Counts = Annotated[
-    list[str] | None,
-    typer.Option(metavar="LIST", help="The animals now: 5,11,8 or calf=5,adult=8."),
-]
-Remove = Annotated[
-    list[str] | None,
-    typer.Option(metavar="LIST", help="Animals to take from --counts, written in the same way."),
-]
-StepsPerYear = Annotated[
-    int | None, typer.Option(metavar="N", min=1, max=366, help="Steps in a year: 2 for half-years.")
-]
+_NEWBORN = option("STAGE", "A stage entered by birth, for lifespans. Repeatable.")
+_STAYING = option("MEANING", "'survival' or 'reproduction': an entry from newborn to newborn.")
+_COUNTS = option("LIST", "The animals now: 5,11,8 or calf=5,adult=8.")
+_REMOVE = option("LIST", "Animals to take from --counts, written in the same way.")
+_STEPS = option("N", "Steps in a year: 2 for half-years.", min=1, max=366)
 
 
 def command(
-    matrix: Table,
-    counts: Counts = None,
-    remove: Remove = None,
-    steps_per_year: StepsPerYear = None,
-    newborn: Newborn = None,
-    staying: Staying = None,
-    reproduction: Reproduction = None,
-    sheet: Sheet = None,
-    cells: Cells = None,
-    rows: Rows = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    out: Out = None,
-    as_json: Json = False,
-    overwrite: Overwrite = False,
-) -> None:
+    matrix: common.Table,
+    counts: Annotated[list[str] | None, _COUNTS] = None,
+    remove: Annotated[list[str] | None, _REMOVE] = None,
+    steps_per_year: Annotated[int | None, _STEPS] = None,
+    newborn: Annotated[list[str] | None, _NEWBORN] = None,
+    staying: Annotated[str | None, _STAYING] = None,
+    reproduction: common.Reproduction = None,
+    sheet: common.Sheet = None,
+    cells: common.Cells = None,
+    rows: common.Rows = None,
+    decimal: common.Decimal = None,
+    encoding: common.Encoding = None,
+    out: common.Out = None,
+    as_json: common.Json = False,
+    overwrite: common.Overwrite = False,
+) -> Any:
     """Analyse a stage matrix: growth, structure, elasticities and the effect of a removal."""
-    from diffpop.data import read_matrix
     from diffpop.matrix import split
-    from diffpop.report.matrix import FILE_NAMES
-    from diffpop.workflows.matrix import analyse
+    from diffpop.matrix_job.job import analyse
+    from diffpop.matrix_job.report import MatrixReport
+    from diffpop.readers import read_matrix
 
     path = locate(matrix)
     A = read_matrix(
@@ -87,26 +53,14 @@ def command(
         raise InputError("--staying describes the stages named by --newborn, so give those too.")
     A = split(A, newborn, staying) if newborn else A
     now, removed = _by_stage("--counts", counts), _by_stage("--remove", remove)
-    folder = output_folder(out, path, "matrix", FILE_NAMES, overwrite)
-    with progress("Analysing the matrix"):
-        report = analyse(
+
+    def work(tell: Any) -> MatrixReport:
+        tell("Analysing the matrix")
+        return analyse(
             A, source=path.name, counts=now, removed=removed, steps_per_year=steps_per_year
         )
-        write_files(folder, report.files(), overwrite)
 
-    for sentence in report.answer():
-        say(sentence, "bold")
-    for warning in report.diagnosis.warnings:
-        say(f"Warning: {warning}", "yellow")
-    for table in report.tables().values():
-        say()
-        print_table(table.header, table.rows, table.title, table.text)
-    say()
-    for note in report.notes():
-        say(note)
-    say(f"Results are in {folder}")
-    if as_json:
-        print_json(report.document())
+    return deliver(MatrixReport, work, f"{path.stem}-matrix", out, overwrite)
 
 
 def _by_stage(option: str, lists: list[str] | None) -> list[float] | dict[str, float] | None:

@@ -1,11 +1,13 @@
 """`diffpop optimize`: the best policy within a scenario's limits on risk."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
-from diffpop.cli._common import Json, Out, Overwrite, output_folder, print_json
-from diffpop.cli.simulate import ScenarioFile, Seed, deliver
+from diffpop.cli._options import Json, Out, Overwrite
+from diffpop.cli._running import deliver
+from diffpop.cli.simulate import ScenarioFile, Seed
 
 Iterations = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="Gradient steps, in place of the scenario's.")
@@ -19,14 +21,10 @@ def command(
     out: Out = None,
     as_json: Json = False,
     overwrite: Overwrite = False,
-) -> None:
+) -> Any:
     """Tune a scenario's policy for the most yield, or growth, within limits on risk."""
-    from diffpop.report.optimization import FILE_NAMES
-    from diffpop.workflows.scenario import read_scenario
+    from diffpop.scenario import OptimizationReport, read_scenario
 
     chosen = read_scenario(scenario).with_run(seed=seed)
-    folder = output_folder(out, scenario, "optimization", FILE_NAMES, overwrite)
-    report = chosen.optimize(iterations)
-    deliver(report, folder, overwrite)
-    if as_json:
-        print_json(report.document())
+    name = f"{Path(scenario).stem}-optimization"
+    return deliver(OptimizationReport, lambda _: chosen.optimize(iterations), name, out, overwrite)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from diffpop.cli._common import print_table, say
+from diffpop.cli._terminal import say, show
 
 Name = Annotated[
     str | None, typer.Argument(help="The scenario to copy. Without it, all are listed.")
@@ -17,10 +17,11 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files of t
 
 def command(name: Name = None, out: Folder = Path(), overwrite: Overwrite = False) -> None:
     """List the bundled scenarios, or copy one out as a starting point."""
-    from diffpop.workflows.scenario import bundled_names, copy_bundled
+    from diffpop.results import Table
+    from diffpop.scenario.bundled import bundled_names, copy_bundled
 
     if name is None:
-        print_table(["Name", "Scenario"], bundled_names().items(), text=(0, 1))
+        show([Table("", ["Name", "Scenario"], [*map(list, bundled_names().items())], (0, 1))])
         say("\nRun one with 'diffpop simulate NAME', or copy it with 'diffpop scenarios NAME'.")
         return
     paths = copy_bundled(name, out, overwrite)

@@ -1,9 +1,7 @@
 """Optimise a policy against simulated objectives and risks."""
 
-import contextlib
 import dataclasses
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffpop._errors import DiffpopWarning, InputError
+from diffpop._errors import InputError, warn
 from diffpop._parameters import NON_NEGATIVE, Value, checked, whole_number
+from diffpop._runtime.progress import progress as bar
+from diffpop._runtime.settings import float64, is_transformed
 from diffpop.control.climb import climb
 from diffpop.control.goals import Limit, Statistic
 from diffpop.control.optimum import Optimum, judged
@@ -20,12 +20,11 @@ from diffpop.control.scan import best_start
 from diffpop.control.settle import settle
 from diffpop.control.trials import Trials, count_draws
 from diffpop.control.tuned import Vector, find_tuned
+from diffpop.gradients.means import pose
 from diffpop.simulation import Model, Run
-from diffpop.simulation.blocks import progress_bar
 from diffpop.simulation.devices import Devices, flat_mesh
-from diffpop.simulation.ensemble import checked_replicates, is_transformed
-from diffpop.simulation.means import pose
-from diffpop.simulation.path import Observers
+from diffpop.simulation.ensemble import checked_replicates
+from diffpop.simulation.setup import Observers
 
 # Each stage has random numbers of its own.
 _SCAN, _CLIMB, _SETTLE, _JUDGE = ((stage,) for stage in range(4))
@@ -94,7 +93,7 @@ def optimize(
         objective = _one_number("The objective", goal(run), None) * sign
         return jnp.stack([objective, *(_one_number(x.name, x.statistic(run), x) for x in limits)])
 
-    with jax.enable_x64(True):
+    with float64():
         shares, problems = _shares(weights, len(models)), []
         for rival, start in zip(models, _starts(initial, len(models)), strict=True):
             options = ("score" if estimator is None else estimator, demographic, environmental)
@@ -112,14 +111,16 @@ def optimize(
         if iterations is None:
             iterations = 40 if len(tuned.start) == 1 else 120
         iterations = whole_number("iterations", iterations, at_least=1)
-        with _reporter(progress, iterations) as report:
+        shown = None if progress and not callable(progress) else False
+        with bar("Optimising", iterations, shown=shown) as advance:
+            report = (lambda done: progress(done, iterations)) if callable(progress) else advance
             start = best_start(trials, _SCAN, replicates)
             path = climb(trials, start, _CLIMB, replicates, iterations, report)
         chosen = settle(trials, start, path, _SETTLE, final)
         fresh = trials.measure(chosen.vector, _JUDGE, final)
     result = judged(trials, path, chosen, fresh, limits, sign, final)
     for text in result.warnings:
-        warnings.warn(text, DiffpopWarning, stacklevel=2)
+        warn(text)
     return result
 
 
@@ -133,17 +134,6 @@ def _sample_sizes(trials: Trials, each_step: int | None, final: int | None) -> t
     final = whole_number("final_replicates", 16 * each_step if final is None else final, at_least=2)
     # Every draw counts equally in the result.
     return each_step, checked_replicates(-(-final // draws) * draws)
-
-
-@contextlib.contextmanager
-def _reporter(progress: Any, iterations: int) -> Iterator[Callable[[int], Any]]:
-    if callable(progress):
-        yield lambda done: progress(done, iterations)
-    elif progress:
-        with progress_bar("Optimising", iterations) as report:
-            yield report
-    else:
-        yield lambda done: None
 
 
 def _named(limits: Sequence[Limit]) -> tuple[Limit, ...]:

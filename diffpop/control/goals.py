@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
-from diffpop._parameters import REAL, Domain, Value, checked
+from diffpop._parameters import REAL, Domain, Value, one_number
 from diffpop.simulation import Run
 
 Statistic: TypeAlias = Callable[[Run], Value]
@@ -34,7 +34,7 @@ class Limit:
     def __post_init__(self) -> None:
         if not callable(self.statistic):
             raise InputError(f"A Limit needs a function of a run, not {self.statistic!r}.")
-        _one("Limit: at_most", self.at_most, REAL)
+        one_number("Limit: at_most", self.at_most, REAL)
         if not isinstance(self.name, str | None):
             raise InputError(f"Limit: name must be text, not {self.name!r}.")
 
@@ -46,13 +46,13 @@ def total_yield(*names: str) -> Statistic:
 
 def discounted_yield(*names: str, discount: float) -> Statistic:
     """Animals removed by the named processes, those of step t counting `discount` to the t."""
-    factor = _one("discount", discount, Domain(0.0, 1.0, open=True))
+    factor = one_number("discount", discount, Domain(0.0, 1.0, open=True))
     return lambda run: _taken(run, names) @ factor ** np.arange(run.steps)
 
 
 def steady_yield(*names: str, aversion: float = 1.0) -> Statistic:
     """The mean yield of a step, less `aversion` times its standard deviation over the run."""
-    weight = _one("aversion", aversion, Domain(0.0))
+    weight = one_number("aversion", aversion, Domain(0.0))
 
     def statistic(run: Run) -> Array:
         taken = _taken(run, names)
@@ -70,13 +70,6 @@ def final_abundance(run: Run) -> Array:
 def metapopulation_growth(run: Run) -> Array:
     """The mean growth per step of log(1 + all animals). The 1 keeps an extinct run finite."""
     return (jnp.log1p(run.total[-1]) - jnp.log1p(run.total[0])) / run.steps
-
-
-def _one(name: str, value: Value, domain: Domain) -> Value:
-    number = checked(name, value, domain)
-    if number.ndim:
-        raise InputError(f"{name} must be one number, not {value!r}.")
-    return number
 
 
 def _taken(run: Run, names: tuple[str, ...]) -> Array:

@@ -8,14 +8,14 @@ import numpy as np
 from diffpop.control.climb import Climb
 from diffpop.control.goals import Limit
 from diffpop.control.trials import Trial, Trials, squared_errors
+from diffpop.results.estimate import normal, proportion
+from diffpop.results.tables import frame, with_warnings
 from diffpop.risk import Estimate
-from diffpop.risk.estimate import normal, proportion
 
 # A risk this many standard errors above its limit is not sampling error.
 _BEYOND_DOUBT = 3.0
 # Fewer events than this, in the runs that measure a chance, leave it poorly known.
 _FEWEST_EVENTS = 20
-NOT_FOUND = "No policy was found"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -37,6 +37,7 @@ class Optimum:
         by_model: A data frame of the objective and the risks in each rival model, with errors.
         history: A data frame of the objective, risks and tuned numbers at each iteration, as the
             training runs saw them.
+        unmet: Those of `warnings` that say that a limit is not met.
     """
 
     models: tuple[Any, ...]
@@ -51,6 +52,7 @@ class Optimum:
     replicates: int
     by_model: Any
     history: Any
+    unmet: tuple[str, ...] = ()
 
     @property
     def model(self) -> Any:
@@ -68,7 +70,7 @@ class Optimum:
             close = " (over, by no more than simulation error)"
             close *= bool(self.feasible and risk.value > limit.at_most)
             lines.append(f"  {limit.name} {measured}, with a limit of {limit.at_most:g}{close}")
-        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+        return with_warnings(lines, self.warnings)
 
 
 def judged(
@@ -81,20 +83,18 @@ def judged(
     replicates: int,
 ) -> Optimum:
     """The result, from the trial on which the policy was `chosen` and a `fresh` one."""
-    import pandas as pd
-
     tuned, signs = trials.tuned, np.append(sign, np.ones(len(limits)))
     over = trials.excess(fresh) > 1e-9 * np.abs(trials.ceilings)
     over &= (trials.excess(chosen) > 0) | (trials.excess(fresh, -_BEYOND_DOUBT) > 0)
     converged = bool(over.any()) or not path.is_rising(tuned.scales(fresh.vector))
     effective = replicates / np.sum(trials.weights**2)
     risks = tuple(_risk(fresh, at + 1, effective) for at in range(len(limits)))
-    notes = []
+    notes, unmet = [], []
     for at, (limit, risk) in enumerate(zip(limits, risks, strict=True)):
         if over[at]:
-            notes.append(
-                f"{NOT_FOUND} that keeps {limit.name} at or below {limit.at_most:g}: the safest "
-                f"found gives {risk.value:.4g} ± {risk.se:.2g}."
+            unmet.append(
+                f"No policy was found that keeps {limit.name} at or below {limit.at_most:g}: the "
+                f"safest found gives {risk.value:.4g} ± {risk.se:.2g}."
             )
         elif fresh.is_chance[at + 1] and trials.varies and _is_too_rare(limit, risk, effective):
             notes.append(
@@ -117,17 +117,18 @@ def judged(
         risks=risks,
         feasible=not over.any(),
         converged=converged,
-        warnings=tuple(notes),
+        warnings=(*unmet, *notes),
+        unmet=tuple(unmet),
         estimator="relaxed" if any(one.setup.relaxed for one in trials.problems) else "score",
         replicates=replicates,
-        by_model=pd.DataFrame(
+        by_model=frame(
             np.column_stack([trials.weights, fresh.moments[0] * signs, errors]),
-            columns=pd.Index(["weight", *names, *(f"{name}_se" for name in names)]),
+            ["weight", *names, *(f"{name}_se" for name in names)],
         ).rename_axis("model"),
-        history=pd.DataFrame(
+        history=frame(
             [[*step.trial.mean * signs, *step.trial.vector] for step in path.steps],
-            pd.Index([step.iteration for step in path.steps], name="iteration"),
-            pd.Index([*names, *tuned.labels]),
+            [*names, *tuned.labels],
+            iteration=[step.iteration for step in path.steps],
         ),
     )
 

@@ -1,17 +1,17 @@
 """What each level of risk buys."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from diffpop._errors import DiffpopWarning, InputError
+from diffpop._errors import InputError, held_warnings, warn
 from diffpop._parameters import Value, checked
 from diffpop.control.driver import optimize
 from diffpop.control.goals import Limit, Statistic
-from diffpop.control.optimum import NOT_FOUND, Optimum
+from diffpop.control.optimum import Optimum
+from diffpop.results.tables import frame
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,9 +22,7 @@ class Frontier:
 
     def table(self) -> Any:
         """A data frame of each level's objective, risk and single tuned numbers."""
-        import pandas as pd
-
-        return pd.DataFrame(
+        return frame(
             {
                 "at_most": best.limits[0].at_most if best.limits else np.nan,
                 "risk": best.risks[0].value if best.limits else np.nan,
@@ -62,9 +60,11 @@ def frontier(
         raise InputError(f"levels must be a list of limits, such as [0.01, 0.05], not {levels!r}.")
     optima = []
     for level in np.unique(ceilings):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", NOT_FOUND, DiffpopWarning)
+        with held_warnings() as cautions:
             kept = [Limit(risk, float(level), "risk"), *limits]
             optima.append(optimize(model, initial, steps, limits=kept, **options))
+        for text in cautions:
+            if text not in optima[-1].unmet:
+                warn(text)
         model = list(optima[-1].models) if optima[-1].feasible else model
     return Frontier(tuple(optima))

@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 from diffpop._errors import InputError
 from diffpop._parameters import described_leaves
 from diffpop.control.tuned import Tuned, Vector, mapped
+from diffpop.gradients.gradient import Problem
+from diffpop.gradients.means import sums
 from diffpop.simulation.draws import is_draws
-from diffpop.simulation.gradient import Problem
-from diffpop.simulation.means import sums
-from diffpop.simulation.path import Setup
+from diffpop.simulation.setup import Setup
 
 # Whole numbers that name a set of random numbers. Trials that share them meet the same luck.
 Sample: TypeAlias = tuple[int, ...]

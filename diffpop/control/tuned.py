@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from diffpop._errors import InputError
 from diffpop._parameters import REAL, Domain, described_leaves
-from diffpop.policy._intervention import Intervention
+from diffpop.policy.intervention import Intervention
+from diffpop.results.tables import entry_names
 from diffpop.simulation import Draws
 
 Vector: TypeAlias = NDArray[np.float64]
@@ -63,10 +64,6 @@ class Tuned:
         typical = np.concatenate([np.maximum(part, part.mean()).ravel() for part in parts])
         least = np.where(np.isinf(self.low), _LEAST_UNBOUNDED, _LEAST_SHARE * self.sizes)
         return np.minimum(np.maximum(typical, least), self.high - self.low)
-
-
-def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
 
 
 def mapped(model: Any, change: Callable[[str, Any], Any]) -> Any:

@@ -1,17 +1,18 @@
-"""Users' data: surveys, stage matrices and life tables, and the readers of their files."""
+"""Users' data, checked: surveys, stage matrices and life tables."""
 
-from diffpop.data.life_table import LifeTable, read_life_table
-from diffpop.data.matrix_reader import read_matrix
+from importlib import import_module
+from typing import Any
+
+from diffpop.data.life_table import LifeTable
 from diffpop.data.stage_matrix import StageMatrix
-from diffpop.data.survey_reader import read_populations, read_surveys
 from diffpop.data.surveys import Surveys
 
-__all__ = [
-    "LifeTable",
-    "StageMatrix",
-    "Surveys",
-    "read_life_table",
-    "read_matrix",
-    "read_populations",
-    "read_surveys",
-]
+_READERS = ("read_life_table", "read_matrix", "read_populations", "read_surveys")
+__all__ = ["LifeTable", "StageMatrix", "Surveys", *_READERS]  # pyright: ignore
+
+
+def __getattr__(name: str) -> Any:
+    """Programs import the readers from here. They load only then, since they stand far above."""
+    if name not in _READERS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("diffpop.readers"), name)

@@ -9,6 +9,7 @@ import numpy as np
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced
+from diffpop.results.tables import frame
 
 # Survival from a stage may pass 1 by this much, which is rounding in single precision.
 SURVIVAL_SLACK = 1e-6
@@ -78,12 +79,8 @@ class StageMatrix(eqx.Module):
 
     def table(self) -> Any:
         """The entries as a pandas data frame, with a row for each stage entered."""
-        import pandas as pd
-
-        return pd.DataFrame(
-            np.asarray(self),
-            index=pd.Index(self.stages, name="to"),
-            columns=pd.Index(self.stages, name="from"),
+        return frame(np.asarray(self), list(self.stages), to=self.stages).rename_axis(
+            columns="from"
         )
 
     def __getitem__(self, entry: Any) -> Value:

@@ -2,14 +2,14 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from diffpop._errors import DiffpopWarning, InputError, check_choice
+from diffpop._errors import InputError, check_choice, warn
+from diffpop.results.tables import frame
 
 Floats: TypeAlias = NDArray[np.float64]
 
@@ -125,7 +125,7 @@ class Surveys:
         )
         self._check_rows()
         for message in self.warnings:
-            warnings.warn(message, DiffpopWarning, stacklevel=2)
+            warn(message)
 
     @property
     def made(self) -> NDArray[np.bool_]:
@@ -200,9 +200,7 @@ class Surveys:
 
     def table(self) -> Any:
         """The rows as a pandas data frame."""
-        import pandas as pd
-
-        return pd.DataFrame(self._columns() | self.covariates)
+        return frame(self._columns() | self.covariates)
 
     def __len__(self) -> int:
         return len(self.time)

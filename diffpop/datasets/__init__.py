@@ -42,7 +42,7 @@ def load(name: str) -> Any:
     [337.0, 367.0, 385.0, 429.0, 405.0, 409.0, 416.0]
     """
     # The command line lists the names at every start, so the readers load only when needed.
-    from diffpop.data import read_matrix, read_surveys
+    from diffpop.readers import read_matrix, read_surveys
 
     file = path(name)
     if name.startswith("hluhluwe"):

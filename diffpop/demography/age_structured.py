@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, is_traced, parameter, whole_number
-from diffpop.demography._rates import (
+from diffpop.demography.environment import PATTERN, Varying, lognormal
+from diffpop.demography.rates import (
     biomass,
     by_region,
     check_litters,
@@ -22,7 +23,6 @@ from diffpop.demography._rates import (
     litter_sizes,
     published,
 )
-from diffpop.demography.environment import PATTERN, Varying, lognormal
 from diffpop.simulation import Chance, State
 
 _ON_BIOMASS = ("newborn_crowding", "oldest_crowding", "survival_crowding")

@@ -3,8 +3,8 @@
 from jaxtyping import Array
 
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import by_region, check_needs, clipped, remaining, without
 from diffpop.demography.environment import PATTERN, Varying, blend
+from diffpop.demography.rates import by_region, check_needs, clipped, remaining, without
 from diffpop.simulation import Chance, State
 
 

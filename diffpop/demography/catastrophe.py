@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import by_region, remaining
 from diffpop.demography.environment import square_root
+from diffpop.demography.rates import by_region, remaining
 from diffpop.simulation import Chance, Process, State
 
 

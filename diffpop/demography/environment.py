@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import by_region, check_switches, known, published
+from diffpop.demography.rates import by_region, check_switches, known, published
 from diffpop.simulation import Chance, Process, State
 from diffpop.simulation.tangents import no_derivative
 

@@ -6,8 +6,8 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import by_region, clipped
 from diffpop.demography.environment import Varying
+from diffpop.demography.rates import by_region, clipped
 from diffpop.growth.law import STEPS, Law, take_step
 from diffpop.simulation import Chance, State
 

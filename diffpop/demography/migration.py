@@ -1,15 +1,13 @@
 """Movement between regions."""
 
-import warnings
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffpop._errors import DiffpopWarning, InputError
+from diffpop._errors import InputError, warn
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import (
+from diffpop.demography.rates import (
     by_region,
     check_switches,
     fitted,
@@ -51,11 +49,9 @@ class Migration(Process):
         evicted = (np.diagonal(links, axis1=-2, axis2=-1) == 0) & (links.sum(-1) > 0)
         if evicted.any():
             region = np.argwhere(evicted)[0, -1]
-            warnings.warn(
+            warn(
                 f"Migration: connectivity[{region}, {region}] is 0, so every animal with any "
-                f"propensity leaves region {region}. Put 1 on the diagonal to let them stay.",
-                DiffpopWarning,
-                stacklevel=3,
+                f"propensity leaves region {region}. Put 1 on the diagonal to let them stay."
             )
 
     def __call__(self, state: State, chance: Chance) -> State:

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import biomass, by_region, check_needs, crowding_factor
 from diffpop.demography.environment import PATTERN, Varying, lognormal
+from diffpop.demography.rates import biomass, by_region, check_needs, crowding_factor
 from diffpop.simulation import Chance, State
 
 

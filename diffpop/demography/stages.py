@@ -12,7 +12,14 @@ from diffpop._errors import InputError
 from diffpop._parameters import Schedule, Value, parameter
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
 from diffpop.demography._bounded import varied_probability
-from diffpop.demography._rates import (
+from diffpop.demography.environment import (
+    PATTERN,
+    Varying,
+    check_correlation,
+    correlated,
+    lognormal,
+)
+from diffpop.demography.rates import (
     biomass,
     check_litters,
     check_needs,
@@ -22,13 +29,6 @@ from diffpop.demography._rates import (
     known,
     litter_sizes,
     ratio,
-)
-from diffpop.demography.environment import (
-    PATTERN,
-    Varying,
-    check_correlation,
-    correlated,
-    lognormal,
 )
 from diffpop.simulation import Chance, Process, State
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import clipped, known
 from diffpop.demography.catastrophe import in_common
+from diffpop.demography.rates import clipped, known
 from diffpop.demography.stages import Staged
 from diffpop.simulation import Chance, State
 

@@ -1,21 +1,11 @@
-"""What intervals and checks share: tails of draws, the allowance for few surveys, and summaries."""
-
-from collections.abc import Sequence
-from typing import Any
+"""What intervals and checks share: the allowance for few surveys, and a warning."""
 
 import numpy as np
 from scipy import stats
 
-from diffpop.inference._uncertainty import checked_level, spare_surveys
 from diffpop.inference.problem import Problem
 from diffpop.inference.result import Fit
-
-
-def central(draws: np.ndarray, level: float) -> tuple[Any, Any]:
-    """The ends of the interval that leaves equal tails of the draws, along their first axis."""
-    level = checked_level(level)
-    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    return low, high
+from diffpop.inference.uncertainty import spare_surveys
 
 
 def cutoff(problem: Problem, level: float, parameters: int = 1) -> float:
@@ -38,7 +28,3 @@ def understated(fit: Fit) -> tuple[str, ...]:
         "Process noise might be zero here. Maximum likelihood then tends to understate it, which "
         "makes intervals too narrow. Use dp.sample for them.",
     )
-
-
-def with_warnings(lines: Sequence[str], warnings: Sequence[str]) -> str:
-    return "\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)])

@@ -7,13 +7,13 @@ import numpy as np
 
 from diffpop._errors import InputError
 from diffpop._parameters import whole_number
-from diffpop.diagnostics._common import with_warnings
 from diffpop.diagnostics.replicates import expected_counts
-from diffpop.inference._uncertainty import describe_each
 from diffpop.inference.problem import Problem
 from diffpop.inference.result import Fit, checked_fit
 from diffpop.inference.search import solve
 from diffpop.inference.series import Series
+from diffpop.inference.uncertainty import describe_each
+from diffpop.results.tables import with_warnings
 
 _ENOUGH = 10
 

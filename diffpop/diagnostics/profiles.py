@@ -6,14 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from diffpop._parameters import REAL, Domain
-from diffpop.diagnostics._common import cutoff, understated, with_warnings
+from diffpop.diagnostics._common import cutoff, understated
 from diffpop.diagnostics._held import Ridge, beaten, best_with, entry_of, spread_gains
-from diffpop.inference._starts import starts_for
-from diffpop.inference._uncertainty import checked_level
 from diffpop.inference.form import constrain
 from diffpop.inference.problem import Problem
 from diffpop.inference.result import Fit, checked_fit
 from diffpop.inference.search import stack
+from diffpop.inference.starts import starts_for
+from diffpop.results.interval import checked_level
+from diffpop.results.tables import with_warnings
 
 _OFFSETS = np.array([0.4, 0.8, 1.3, 1.8, 2.4, 3.2, 4.5, 8.0, 20.0, 100.0])  # in standard errors
 _TOLERANCE = 2e-3  # of the log-likelihood at an end of the interval

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array
 
 from diffpop._parameters import Value
-from diffpop.growth._flows import not_negative
-from diffpop.inference._compiling import compiled
+from diffpop._runtime.blocks import by_blocks
+from diffpop._runtime.compiling import compiled
+from diffpop.growth.flows import not_negative
 from diffpop.inference.dynamics import Params, end_losses, grow, varying
 from diffpop.inference.form import Form
-from diffpop.inference.lanes import take
 from diffpop.inference.problem import Problem
 from diffpop.inference.series import Series
 
@@ -66,12 +66,8 @@ def expected_counts(problem: Problem, params: Params, start: float, node: int) -
 
 def _run(inputs: tuple, series: Series, form: Form) -> np.ndarray:
     """`_paths` of any number of rows, with one compilation."""
-    kernel, rows, blocks = compiled(_paths, 0, "form"), len(inputs[1]), []
-    for start in range(0, rows, _BLOCK):
-        block = take(inputs, np.minimum(np.arange(start, start + _BLOCK), rows - 1))
-        with jax.enable_x64(True):
-            blocks.append(np.asarray(kernel(*block, series, form=form)))
-    return np.concatenate(blocks)[:rows]
+    kernel = compiled(_paths, 0, "form")
+    return by_blocks(lambda block: kernel(*block, series, form=form), inputs, _BLOCK)
 
 
 def _first_state(

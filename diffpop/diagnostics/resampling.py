@@ -1,7 +1,6 @@
 """The parametric bootstrap: the fit repeated on surveys simulated from it, all at once."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,14 +8,16 @@ import jax
 import numpy as np
 from scipy import stats
 
-from diffpop._errors import DiffpopWarning, InputError, check_choice
+from diffpop._errors import InputError, check_choice, warn
 from diffpop._parameters import whole_number
-from diffpop.diagnostics._common import understated, with_warnings
+from diffpop.diagnostics._common import understated
 from diffpop.diagnostics.replicates import simulate_counts
-from diffpop.inference._uncertainty import NOISES, checked_level, generator, spare_surveys
 from diffpop.inference.problem import Problem
 from diffpop.inference.result import Fit, checked_fit
 from diffpop.inference.search import solve
+from diffpop.inference.uncertainty import NOISES, generator, spare_surveys
+from diffpop.results.interval import tails
+from diffpop.results.tables import with_warnings
 
 _NOTABLE = 0.025  # a share of the replicates that could move an end of a 95% interval
 
@@ -43,13 +44,13 @@ class Bootstrap:
         """
         check_choice("name", name, self.draws)
         problem, draws, estimate = self.fit.problem, self.draws[name], self.fit.params[name]
-        tails = (1 + np.array([-1, 1]) * checked_level(level)) / 2
+        shares = tails(level)
         if name == problem.form.lone_sd and not problem.steps.variance.any():
-            high, low = estimate**2 / np.quantile(draws, tails)
+            high, low = estimate**2 / np.quantile(draws, shares)
             return low, high
-        reach, spare = stats.norm.ppf(tails), spare_surveys(problem)
+        reach, spare = stats.norm.ppf(shares), spare_surveys(problem)
         if np.isfinite(spare) and name not in NOISES:
-            reach = np.sqrt(problem.n_observations / spare) * stats.t.ppf(tails, spare)
+            reach = np.sqrt(problem.n_observations / spare) * stats.t.ppf(shares, spare)
         ends = []
         for column, value in zip(draws.reshape(len(draws), -1).T, np.ravel(estimate), strict=True):
             below = np.mean((column < value) + 0.5 * (column == value))
@@ -94,7 +95,7 @@ def bootstrap(fit: Fit, *, key: jax.Array, replicates: int = 1000) -> Bootstrap:
     failed = replicates - len(fits)
     cautions = tuple(_cautions(fit, fits, failed, float(np.mean((counts < 0).any(axis=1)))))
     if failed > _NOTABLE * replicates:
-        warnings.warn(cautions[0], DiffpopWarning, stacklevel=2)
+        warn(cautions[0])
     draws = {name: np.array([one.params[name] for one in fits]) for name in fit.params}
     return Bootstrap(fit, draws, failed, cautions)
 

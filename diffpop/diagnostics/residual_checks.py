@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, linalg, stats
 
-from diffpop.diagnostics._common import with_warnings
-from diffpop.inference._uncertainty import describe_each, is_noise
 from diffpop.inference.result import Fit, checked_fit
+from diffpop.inference.uncertainty import describe_each, is_noise
+from diffpop.results.tables import with_warnings
 
 _LEAST_SPARE = 3
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from diffpop._errors import InputError
 from diffpop._parameters import Domain, checked, whole_number
-from diffpop.diagnostics._common import cutoff, understated, with_warnings
+from diffpop.diagnostics._common import cutoff, understated
 from diffpop.diagnostics._held import beaten, best_with, entry_of, spread_gains
 from diffpop.diagnostics.profiles import trace_profile
-from diffpop.inference._uncertainty import checked_level
 from diffpop.inference.form import constrain, unconstrain
 from diffpop.inference.result import Fit, checked_fit
+from diffpop.results.interval import checked_level
+from diffpop.results.tables import with_warnings
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -13,12 +13,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
-from diffpop._parameters import Schedule, Value, is_traced, whole_number, within_domains
+from diffpop._parameters import Value, is_schedule, is_traced, whole_number, within_domains
 from diffpop.demography import Growth
 from diffpop.exact.kernels import kernel_of
 from diffpop.exact.odds import Odds, Outcomes
 from diffpop.simulation import Model
-from diffpop.simulation.path import prepare
+from diffpop.simulation.setup import prepare
 
 LARGEST_SIZE = 20_000
 # Points for each normal deviate, when a kernel uses one or two.
@@ -179,23 +179,19 @@ def _traced_needs(structure: Any, leaves: tuple[Any, ...]) -> tuple[int, bool]:
     eqx.filter_eval_shape(probe, process)
     if used[0].deviates_used > max(_NODES):
         raise InputError(f"its kernel draws more than {max(_NODES)} normal deviates in a step.")
-    scheduled = any(map(_is_schedule, jax.tree.leaves(process, is_leaf=_is_schedule)))
+    scheduled = any(map(is_schedule, jax.tree.leaves(process, is_leaf=is_schedule)))
     return used[0].deviates_used, used[0].time_used or scheduled
 
 
 def _varies(process: Any) -> bool:
     """False for `Growth` known to have no environmental noise, which needs no quadrature."""
     sd = process.process_sd if type(process) is Growth else None
-    return sd is None or _is_schedule(sd) or is_traced(sd) or bool(np.any(sd))
-
-
-def _is_schedule(node: Any) -> bool:
-    return isinstance(node, Schedule)
+    return sd is None or is_schedule(sd) or is_traced(sd) or bool(np.any(sd))
 
 
 def _stages(process: Any, max_size: int, time: Array, odds: Odds) -> list[Outcomes]:
     process = jax.tree.map(
-        lambda node: node.at(time) if _is_schedule(node) else node, process, is_leaf=_is_schedule
+        lambda node: node.at(time) if is_schedule(node) else node, process, is_leaf=is_schedule
     )
     result = kernel_of(process)(jnp.arange(max_size + 1, dtype=float), odds)
     return [odds.certain(stage) for stage in (result if isinstance(result, tuple) else (result,))]

@@ -1,6 +1,5 @@
 """Risk curves and the distribution of abundance, from the Markov chain."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffpop._errors import DiffpopWarning, InputError
+from diffpop._errors import InputError, warn
 from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked, is_traced
 from diffpop.exact.chain import Chain, chain_of
 from diffpop.simulation import Model
@@ -95,11 +94,9 @@ class Distribution(eqx.Module):
     def _if_held(self, mean: Array) -> Array:
         lost = self.probabilities[..., self.probabilities.shape[-2] - mean.shape[-1] :, -1]
         if not is_traced(lost) and np.any(lost > _MOST_LOST):
-            warnings.warn(
+            warn(
                 f"A probability of {np.max(lost):.2g} reached max_size, so later means are NaN. "
-                "Raise max_size.",
-                DiffpopWarning,
-                stacklevel=3,
+                "Raise max_size."
             )
         return mean * jnp.where(lost > _MOST_LOST, jnp.nan, 1.0)
 
@@ -267,9 +264,7 @@ def check_kernels(result: np.ndarray, max_size: int) -> None:
 def warn_of_grid(change: float) -> None:
     """Warn if a result depends much on the quadrature grid."""
     if change > _MOST_GRID_CHANGE:
-        warnings.warn(
+        warn(
             f"The average over the environment may be too coarse: half the points change a "
-            f"result by {change:.2g}. Pass a larger nodes.",
-            DiffpopWarning,
-            stacklevel=4,
+            f"result by {change:.2g}. Pass a larger nodes."
         )

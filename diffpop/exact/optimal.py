@@ -2,26 +2,25 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from diffpop._errors import DiffpopWarning, InputError, check_choice
+from diffpop._errors import InputError, UnreachableLimitError, check_choice, warn
 from diffpop._parameters import (
     NON_NEGATIVE,
     PROBABILITY,
     Domain,
     Schedule,
-    checked,
     is_traced,
+    one_float,
     whole_number,
 )
+from diffpop._runtime.settings import float64
 from diffpop.exact.chain import Chain, chain_of
 from diffpop.exact.curves import check_kernels, warn_of_grid
 from diffpop.exact.removal_table import RemovalTable
@@ -106,16 +105,16 @@ def best_policy(
     if is_traced((model, initial, discount, threshold, at_most, final_worth)):
         raise InputError("best_policy cannot be used inside jit, vmap or grad.")
     check_choice("tune", tune, model if isinstance(model, Model) else [tune])
-    discount = _number("discount", discount, Domain(0.0, 1.0, open=True))
-    threshold = _number("threshold", threshold, NON_NEGATIVE)
-    final_worth = _number("final_worth", final_worth, NON_NEGATIVE)
-    limit = 1.0 if at_most is None else _number("at_most", at_most, PROBABILITY)
+    discount = one_float("discount", discount, Domain(0.0, 1.0, open=True))
+    threshold = one_float("threshold", threshold, NON_NEGATIVE)
+    final_worth = one_float("final_worth", final_worth, NON_NEGATIVE)
+    limit = 1.0 if at_most is None else one_float("at_most", at_most, PROBABILITY)
     if steps is None and (discount == 1 or at_most is not None):
         raise InputError("With steps=None, give a discount below 1, and no limit on risk.")
     horizon = math.ceil(math.log(_NEGLIGIBLE, discount)) if steps is None else steps
     horizon = whole_number("steps", horizon, at_least=1)
 
-    with jax.enable_x64(True):
+    with float64():
         others = model | {tune: Quota(0)} if isinstance(model, Model) else model
         chain = chain_of(
             others, initial, 1 if steps is None else steps, max_size, environmental, nodes
@@ -147,11 +146,9 @@ def best_policy(
     share = 0.0 if bold is safe else (bold.risk - limit) / (bold.risk - safe.risk)
     value, risk, lost = (float((1 - share) * bold[i] + share * safe[i]) for i in range(3))
     if lost > _MOST_LOST:
-        warnings.warn(
+        warn(
             f"The best policy lets the population reach max_size with chance {lost:.2g}, so "
-            "max_size acts as a ceiling. Raise it, or add density dependence to the model.",
-            DiffpopWarning,
-            stacklevel=2,
+            "max_size acts as a ceiling. Raise it, or add density dependence to the model."
         )
     tables = np.stack([bold.leave, safe.leave], axis=1).astype(float)
     leave = tables[:, int(share > 0.5), 0]
@@ -165,12 +162,6 @@ def best_policy(
     return BestPolicy(model | {tune: policy}, value, risk, lost, leave, price)
 
 
-def _number(name: str, value: Any, domain: Domain) -> float:
-    if np.ndim(value):
-        raise InputError(f"{name} must be one number, not {value!r}.")
-    return float(checked(name, value, domain))
-
-
 def _bracket(solve: Any, limit: float, threshold: float) -> tuple[_Plan, _Plan, float]:
     """The neighbours on the frontier of value against risk that lie either side of the limit."""
     bold = solve(1.0, 0.0)
@@ -178,7 +169,7 @@ def _bracket(solve: Any, limit: float, threshold: float) -> tuple[_Plan, _Plan, 
         return bold, bold, 0.0
     safe = solve(0.0, 1.0)
     if safe.risk > limit:
-        raise InputError(
+        raise UnreachableLimitError(
             f"No policy keeps the chance of falling to {threshold:g} within {limit:g}: "
             f"it is {safe.risk:.3g} with the safest."
         )

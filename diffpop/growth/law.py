@@ -13,14 +13,8 @@ from jaxtyping import Array
 
 from diffpop._errors import check_choice
 from diffpop._parameters import NON_NEGATIVE, Parametrised, Value, checked, domain_of, is_traced
-from diffpop.growth._flows import (
-    NEXT_TO_NONE,
-    expm1_over,
-    integrate,
-    not_negative,
-    with_pulsed_loss,
-)
 from diffpop.growth._peak import peak
+from diffpop.growth.flows import NEXT_TO_NONE, expm1_over, integrate, not_negative, with_pulsed_loss
 
 STEPS = ("flow", "euler", "ricker")
 LOSS_TIMES = ("spread", "start", "end")

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, checked, is_traced, parameter
-from diffpop.growth._flows import NEXT_TO_NONE, expm1_over
+from diffpop.growth.flows import NEXT_TO_NONE, expm1_over
 from diffpop.growth.law import Law
 
 

@@ -7,12 +7,12 @@ from scipy import special
 
 from diffpop._parameters import REAL
 from diffpop.inference._stability import overshoots
-from diffpop.inference._uncertainty import Curvature
 from diffpop.inference.likelihood import Description
 from diffpop.inference.optimiser import Status
 from diffpop.inference.problem import Problem
 from diffpop.inference.search import Optimum, maximise, stack
 from diffpop.inference.series import uses_standard_errors
+from diffpop.inference.uncertainty import Curvature
 
 CAUSES: dict[int, str] = {
     Status.RUNNING: "the search was stopped early",

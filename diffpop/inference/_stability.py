@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array
 
 from diffpop.growth import Exponential
-from diffpop.inference._compiling import in_blocks
+from diffpop.inference._kernels import in_blocks
 from diffpop.inference.dynamics import grow
 from diffpop.inference.form import Form
 from diffpop.inference.problem import Problem

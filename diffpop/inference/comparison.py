@@ -8,6 +8,7 @@ import numpy as np
 
 from diffpop._errors import InputError
 from diffpop.inference.result import Fit
+from diffpop.results.tables import frame
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -32,8 +33,6 @@ class Comparison:
 
     def table(self) -> Any:
         """The ranking as a pandas data frame."""
-        import pandas as pd
-
         columns = {
             "parameters": [fit.n_parameters for fit in self.fits],
             "loglik": [fit.loglik for fit in self.fits],
@@ -42,7 +41,7 @@ class Comparison:
             "weight": self.weights,
             "converged": [fit.converged for fit in self.fits],
         }
-        return pd.DataFrame(columns, index=pd.Index(self.names, name="model"))
+        return frame(columns, model=self.names)
 
     def __repr__(self) -> str:
         return self.table().to_string(float_format="{:.3f}".format)
@@ -62,10 +61,10 @@ def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> Comparison:
             raise InputError(f"compare takes the results of dp.fit, not {type(member).__name__}.")
         members.append(member)
     names = [str(name) for name in given] if isinstance(given, Mapping) else _names(members)
-    ranked = [pair for pair in zip(names, members, strict=True) if pair[1].converged]
-    for name, member in ranked[1:]:
-        if reason := _difference(ranked[0][1], member):
-            raise InputError(f"{ranked[0][0]!r} and {name!r} cannot be ranked: {reason}.")
+    rivals = [pair for pair in zip(names, members, strict=True) if pair[1].converged]
+    for name, member in rivals[1:]:
+        if reason := _difference(rivals[0][1], member):
+            raise InputError(f"{rivals[0][0]!r} and {name!r} cannot be ranked: {reason}.")
     aicc = np.array([member.aicc if member.converged else np.inf for member in members])
     if not np.isfinite(aicc).any():
         raise InputError("There is nothing to rank: no fit has converged with a finite AICc.")
@@ -100,3 +99,8 @@ def _names(fits: list[Fit]) -> list[str]:
         ", ".join([fit.name, *(f"{c}={getattr(fit.options, c)}" for c in differing)])
         for fit in fits
     ]
+
+
+def ranked(fits: list[Fit]) -> list[Fit]:
+    """From the highest likelihood down, with those that failed last."""
+    return sorted(fits, key=lambda fit: -fit.loglik if fit.converged else np.inf)

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from diffpop._parameters import Value
-from diffpop.growth._flows import not_negative
+from diffpop.growth.flows import not_negative
 from diffpop.growth.law import take_step
 from diffpop.inference.form import Form, constrain, unconstrain
 from diffpop.inference.series import Series

@@ -1,14 +1,13 @@
 """Fitting growth laws to surveys by maximum likelihood."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffpop._errors import DiffpopWarning, InputError, check_choice
+from diffpop._errors import InputError, check_choice, warn
 from diffpop._parameters import checked
 from diffpop.data import Surveys
 from diffpop.growth import Law
@@ -73,7 +72,7 @@ def fit(
     result = Fit(problem, solve([problem])[0])
     if not result.converged:
         message = f"The fit of {result.name} did not converge: {result.failure}."
-        warnings.warn(message, DiffpopWarning, stacklevel=2)
+        warn(message)
     return result
 
 
@@ -83,7 +82,7 @@ def fit_many(law: Law | type[Law], surveys: Iterable[Surveys], **options: Any) -
     The series may differ in length, gaps and losses. One that cannot be fitted, or whose fit
     does not converge, has `converged` false and the reason in `failure`, and spoils no other.
     """
-    chosen = _options(options)
+    chosen = checked_options(options)
     if isinstance(surveys, Surveys | Mapping | str) or not isinstance(surveys, Iterable):
         raise InputError(
             f"surveys must be a list of Surveys, not {type(surveys).__name__}. "
@@ -117,7 +116,7 @@ def fit_breaks(
         raise InputError(
             "fit_breaks tries each of `dates` as the one break, so it takes no breaks."
         )
-    chosen = _options(options)
+    chosen = checked_options(options)
     check_surveys(surveys)
     tried = surveys.time[surveys.made][2:-2] if dates is None else np.ravel(checked("dates", dates))
     if not len(tried):
@@ -128,7 +127,7 @@ def fit_breaks(
     return fits
 
 
-def _options(given: dict[str, Any]) -> Options:
+def checked_options(given: dict[str, Any]) -> Options:
     for name in given:
         check_choice("An option", name, [field.name for field in dataclasses.fields(Options)])
     return Options(**given)
@@ -137,9 +136,7 @@ def _options(given: dict[str, Any]) -> Options:
 def warn_of_failures(fits: list[Fit]) -> None:
     failed = [member for member, result in enumerate(fits) if not result.converged]
     if failed:
-        warnings.warn(
+        warn(
             f"{len(failed)} of {len(fits)} fits did not converge. Each says why in `failure`. "
-            f"The first is at index {failed[0]}: {fits[failed[0]].failure}.",
-            DiffpopWarning,
-            stacklevel=3,
+            f"The first is at index {failed[0]}: {fits[failed[0]].failure}."
         )

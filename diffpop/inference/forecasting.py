@@ -1,14 +1,14 @@
 """From estimates to a model that can be run forward."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from diffpop._errors import DiffpopWarning, InputError
+from diffpop._errors import InputError, warn
 from diffpop._parameters import NON_NEGATIVE, checked
+from diffpop._runtime.settings import float64
 from diffpop.data import Surveys
 from diffpop.demography import Growth
 from diffpop.inference.dynamics import varying
@@ -83,11 +83,9 @@ def fitted_model(
     variance = float(checked("demographic_variance", demographic_variance, NON_NEGATIVE))
     last = surveys.time[surveys.made][-1]
     if any(rows[surveys.time > last].any() for rows in surveys.losses.values()):
-        warnings.warn(
+        warn(
             f"The model starts at the last survey, in {last:.10g}. The losses recorded since then "
-            "have not been taken off.",
-            DiffpopWarning,
-            stacklevel=3,
+            "have not been taken off."
         )
     law = problem.form.law_with({name: np.asarray(value) for name, value in params.items()})
     sd = environmental_sd(problem, params, variance)
@@ -122,6 +120,6 @@ def _variance_from_covariates(problem: Problem, params: Mapping[str, Any]) -> np
         law = form.build({name: changed.get(name, one[name]) for name in form.law_names})
         return jax.numpy.var(law.per_capita(one["abundance"] + 0 * steps.dt))
 
-    with jax.enable_x64(True):
+    with float64():
         each = jax.vmap(variance) if np.ndim(params["abundance"]) else variance
         return np.asarray(jax.jit(each)(dict(params)))

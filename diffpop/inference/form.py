@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffpop._errors import InputError, check_choice
-from diffpop._parameters import POSITIVE, Domain, Value, checked, domain_of
+from diffpop._parameters import POSITIVE, Domain, Value, checked, domain_of, one_number
 from diffpop.growth import Exponential, Gompertz, Law, Logistic
 from diffpop.growth.law import LOSS_TIMES, STEPS, has_closed_form
 
@@ -39,9 +39,8 @@ class Options:
         check_choice("step", self.step, STEPS)
         check_choice("losses", self.losses, LOSS_TIMES)
         check_choice("survey_error", self.survey_error, ("normal", "poisson", "negative_binomial"))
-        dt, breaks = checked("dt", self.dt, POSITIVE), np.atleast_1d(checked("breaks", self.breaks))
-        if dt.ndim:
-            raise InputError(f"dt must be one number, not {self.dt!r}.")
+        dt = one_number("dt", self.dt, POSITIVE)
+        breaks = np.atleast_1d(checked("breaks", self.breaks))
         if breaks.ndim > 1 or np.any(np.diff(breaks) <= 0):
             raise InputError(f"breaks must be a list of increasing times, not {self.breaks!r}.")
         for name, example in (("fixed", "{'theta': 4}"), ("covariates", "{'K': 'rain'}")):

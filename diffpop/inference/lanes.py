@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from diffpop._parameters import Value
-from diffpop.inference._compiling import compiled, effort_for, in_blocks, kernel_of, threads
+from diffpop._runtime.blocks import KERNEL_THREADS, by_blocks, take
+from diffpop._runtime.compiling import compiled
+from diffpop._runtime.settings import float64
+from diffpop._runtime.threads import Pool
+from diffpop.inference._kernels import effort_for, in_blocks, kernel_of
 from diffpop.inference.form import Form
 from diffpop.inference.likelihood import objective
 from diffpop.inference.optimiser import MOST_ITERATIONS, Box, Search, Status, begin, iterate
@@ -116,7 +120,7 @@ def maximise(
     padding = ((0, 0), (0, max(_COMMON_SIZE - size, 0) * few))
     estimate_sd, least_sd, box = _without_lone_sd(box, form)
     box = Box(np.pad(box.free, padding), *(np.pad(p, padding, constant_values=1) for p in box[1:]))
-    with jax.enable_x64(True):
+    with float64():
         search = begin(np.pad(starts, padding), np)
     (leaves, tree), pace = jax.tree.flatten(search), np.zeros(len(starts))
     differentiate = kernel_of(_derivatives_of_lanes, effort_for(form) if few else 2, form=form)
@@ -126,20 +130,19 @@ def maximise(
         block = np.resize(lanes, width)
         state, limits = take(search, block), take(box, block)
         inputs = estimate_sd[block], least_sd[block], take(series, rows[block])
-        with jax.enable_x64(True):
-            for _ in range(budget):
-                state = tree.unflatten(advance(state, differentiate(state.trial, inputs), limits))
+        for _ in range(budget):
+            state = tree.unflatten(advance(state, differentiate(state.trial, inputs), limits))
         for whole, part in zip(leaves, jax.tree.leaves(state), strict=True):
             whole[lanes] = np.asarray(part)[: len(lanes)]
 
-    with threads() as pool:
+    with float64(), Pool(KERNEL_THREADS) as pool:
         while len(active := np.flatnonzero(search.status == Status.RUNNING)) and iterations > 0:
             blocks = [active[first : first + width] for first in range(0, len(active), width)]
             budget, before = min(iterations, _ROUND), search.value[active]
             # The first block runs alone, so that only one thread ever compiles.
             if not search.iterations.any() or len(blocks) == 1:
                 run(blocks.pop(), budget)
-            list(pool.map(run, blocks, [budget] * len(blocks)))
+            list(pool.each(functools.partial(run, budget=budget), blocks))
             iterations -= budget
             content = np.isin(rows, rows[-search.value >= enough])
             search.status[content & (search.status == Status.RUNNING)] = Status.OUTRUN
@@ -163,16 +166,8 @@ def heights(form: Form, series: Series, box: Box, points: np.ndarray, width: int
     if width <= FEW_LANES:
         each = (in_blocks(objective, p, *take(inputs, i), form=form) for i, p in enumerate(points))
         return -np.array([values for values, _ in each])
-    rows, kernel = width // 4, compiled(_heights_of_rows, 2, "form")
-
-    def run(first: int) -> np.ndarray:
-        block = np.minimum(np.arange(first, first + rows), len(points) - 1)
-        with jax.enable_x64(True):
-            return np.asarray(kernel(points[block], take(inputs, block), form=form))
-
-    with threads() as pool:
-        blocks = [run(0), *pool.map(run, range(rows, len(points), rows))]
-    return np.concatenate(blocks)[: len(points)]
+    kernel = compiled(_heights_of_rows, 2, "form")
+    return by_blocks(lambda rows: kernel(*rows, form=form), (points, inputs), width // 4)
 
 
 def _heights_of_rows(points: Value, inputs: tuple, form: Form) -> Value:
@@ -185,7 +180,3 @@ def _heights_of_rows(points: Value, inputs: tuple, form: Form) -> Value:
 def stack(trees: Sequence[Any]) -> Any:
     """Named tuples of arrays as one, with a new leading axis."""
     return type(trees[0])(*(np.array(parts) for parts in zip(*trees, strict=True)))
-
-
-def take(tree: Any, rows: Any) -> Any:
-    return jax.tree.map(lambda array: array[rows], tree)

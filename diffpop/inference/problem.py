@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffpop._errors import InputError, check_choice
+from diffpop._errors import InputError, TooFewSurveysError, check_choice
 from diffpop._parameters import POSITIVE, REAL, Domain, checked
 from diffpop.data import Surveys
 from diffpop.growth import Gompertz, Law, ThetaLogistic
@@ -140,7 +140,7 @@ def prepare(
     domains, constants = _class_fields(law) if isinstance(law, type) else law_fields(law)
     where = f"{surveys.source}: " if surveys.source else ""
     if np.count_nonzero(surveys.made) < 2:
-        raise InputError(f"{where}one survey is too few to fit a growth law.")
+        raise TooFewSurveysError(f"{where}one survey is too few to fit a growth law.")
     leap = options.step == "flow" and has_closed_form(kind)
     leap &= not (options.breaks or options.covariates)
     leap &= not any(rows.any() for rows in surveys.losses.values())
@@ -177,7 +177,7 @@ def prepare(
     if check_size and problem.n_observations < needed:
         names = ", ".join(np.array(form.labels)[problem.free])
         surveys_made = int(steps.seen.sum())
-        raise InputError(
+        raise TooFewSurveysError(
             f"{where}{surveys_made} surveys are too few to estimate {names}: at least "
             f"{needed + surveys_made - problem.n_observations} are needed."
         )

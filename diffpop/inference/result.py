@@ -12,8 +12,13 @@ from diffpop._parameters import whole_number
 from diffpop.data import Surveys
 from diffpop.growth import Law
 from diffpop.inference import _cautions
-from diffpop.inference._mixture import Component, abundance_band, components
-from diffpop.inference._uncertainty import (
+from diffpop.inference.forecasting import FittedModel, fitted_model
+from diffpop.inference.form import Options
+from diffpop.inference.likelihood import Description
+from diffpop.inference.mixture import Component, abundance_band, components
+from diffpop.inference.problem import Problem
+from diffpop.inference.search import Optimum
+from diffpop.inference.uncertainty import (
     NOISES,
     Abundance,
     Curvature,
@@ -24,11 +29,7 @@ from diffpop.inference._uncertainty import (
     generator,
     natural_errors,
 )
-from diffpop.inference.forecasting import FittedModel, fitted_model
-from diffpop.inference.form import Options
-from diffpop.inference.likelihood import Description
-from diffpop.inference.problem import Problem
-from diffpop.inference.search import Optimum
+from diffpop.results.tables import with_warnings
 from diffpop.simulation import Process
 
 
@@ -241,12 +242,8 @@ class Fit:
 
     def summary(self) -> str:
         """The fit as text: the model, each estimate with its standard error, and the warnings."""
-        options = self.options
-        noise = {"both": "process noise and survey error", "process": "process noise"}
-        noise = noise.get(options.noise, "survey error")
-        counts = "" if options.survey_error == "normal" else f"{options.survey_error} counts, "
         lines = [
-            f"{self.name}: {noise}, {counts}{options.scale} scale, {options.step} step",
+            title_of(self.name, self.options),
             f"{len(self.time)} surveys, {self.time[0]:.10g} to {self.time[-1]:.10g}",
             "",
         ]
@@ -255,7 +252,7 @@ class Fit:
             lines.append(f"  {label:<24}{value:>12.5g}   {spread or f'± {error:.3g}'}")
         lines += ["", f"log-likelihood {self.loglik:.2f}, AICc {self.aicc:.2f}"]
         lines[-1] += f", residual SD {self.residual_sd:.5g}"
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        return with_warnings(lines, self.warnings)
 
     def __str__(self) -> str:
         return self.summary()
@@ -318,6 +315,13 @@ class Unfitted(Fit):
         if name in ("problem", "optimum"):
             self._need_an_optimum()
         raise AttributeError(name)
+
+
+def title_of(name: str, options: Options) -> str:
+    noises = {"both": "process noise and survey error", "process": "process noise"}
+    noise = noises.get(options.noise, "survey error")
+    counts = "" if options.survey_error == "normal" else f"{options.survey_error} counts, "
+    return f"{name}: {noise}, {counts}{options.scale} scale, {options.step} step"
 
 
 def checked_fit(fit: Any) -> Problem:

@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from diffpop._runtime.blocks import take
+from diffpop._runtime.settings import on_cpu
 from diffpop.inference._stability import overshoots
-from diffpop.inference._starts import Starts, starts_for
 from diffpop.inference.form import Form
-from diffpop.inference.lanes import FEW_LANES, Optimum, heights, maximise, stack, take
+from diffpop.inference.lanes import FEW_LANES, Optimum, heights, maximise, stack
 from diffpop.inference.optimiser import MOST_ITERATIONS, Box, Status
 from diffpop.inference.problem import Problem
 from diffpop.inference.series import Series, bucket, stack_padded
+from diffpop.inference.starts import Starts, starts_for
 
 __all__ = ["Optimum", "maximise", "solve", "stack"]
 
@@ -68,7 +69,7 @@ def _groups(problems: Sequence[Problem]) -> dict[tuple[Form, int], list[int]]:
 
 def _solve_alike(problems: list[Problem], steps: int, plan: _Plan, many: bool) -> list[Optimum]:
     form = problems[0].form
-    width = (128 if jax.default_backend() == "cpu" else 4096) if many else FEW_LANES
+    width = (128 if on_cpu() else 4096) if many else FEW_LANES
     series = stack_padded([problem.steps for problem in problems], steps)
     boxes = stack([problem.box for problem in problems])
     starts = starts_for(problems, boxes)

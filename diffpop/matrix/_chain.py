@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffpop.matrix._inputs import spoiled_unless
 from diffpop.matrix._noda import reachable
 from diffpop.matrix._numerics import dot
+from diffpop.matrix.inputs import spoiled_unless
 
 
 class Visits(NamedTuple):

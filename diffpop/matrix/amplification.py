@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffpop._parameters import Value, whole_number
-from diffpop.matrix._inputs import as_counts, as_matrix, explained, spoiled_unless
 from diffpop.matrix._noda import Perron
 from diffpop.matrix._numerics import dot
 from diffpop.matrix._perron import REPEATED, perron
+from diffpop.matrix.inputs import as_counts, as_matrix, explained, spoiled_unless
 
 _UNSETTLED = f"The extreme was not passed within the horizon, so raise it. Otherwise: {REPEATED}"
 

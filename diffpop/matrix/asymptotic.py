@@ -4,8 +4,8 @@ import jax
 from jaxtyping import Array, Float
 
 from diffpop._parameters import Value
-from diffpop.matrix._inputs import as_matrix, explained
 from diffpop.matrix._perron import REPEATED, perron
+from diffpop.matrix.inputs import as_matrix, explained
 
 
 def growth_rate(A: Value) -> Float[Array, ""]:

@@ -13,15 +13,8 @@ from jaxtyping import Array
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain, Value, whole_number
 from diffpop.data.stage_matrix import StageMatrix
-from diffpop.matrix._inputs import (
-    as_matrix,
-    as_numbers,
-    as_parts,
-    as_survival,
-    names_of,
-    require,
-)
 from diffpop.matrix._numerics import dot, logarithmic_mean, relative_expm1
+from diffpop.matrix.inputs import as_matrix, as_numbers, as_parts, as_survival, names_of, require
 
 _CENSUSES = ("before", "after", "flow")
 

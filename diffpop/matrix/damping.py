@@ -6,10 +6,10 @@ from jaxtyping import Array, Complex, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, whole_number
-from diffpop.matrix._inputs import as_matrix, spoiled_unless
 from diffpop.matrix._noda import TIE, reachable
 from diffpop.matrix._numerics import dot, replaced
 from diffpop.matrix._perron import perron
+from diffpop.matrix.inputs import as_matrix, spoiled_unless
 
 
 def subdominant_root(A: Value, rank: int = 2) -> Complex[Array, ""]:

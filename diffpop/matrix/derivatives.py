@@ -12,7 +12,8 @@ import numpy as np
 from diffpop._errors import InputError
 from diffpop._parameters import Value
 from diffpop.data.stage_matrix import StageMatrix
-from diffpop.matrix._inputs import explained, has_nan, names_of, spoiled_unless
+from diffpop.matrix.inputs import explained, has_nan, names_of, spoiled_unless
+from diffpop.results.tables import entry_names, frame
 
 _UNDEFINED = (
     "Some derivatives do not exist here and are NaN. That happens at a repeated growth rate, for a "
@@ -60,8 +61,6 @@ def sensitivity_table(f: Callable[..., Value], x: Any, *args: Any, **kwargs: Any
     Rows are named by their place in the tree, and the entries of a `StageMatrix` by their stages.
     Its entries that are zero are left out.
     """
-    import pandas as pd
-
     value, rates, slopes = _differentiate(f, x, args, kwargs)
     columns = {
         "value": rates,
@@ -69,26 +68,19 @@ def sensitivity_table(f: Callable[..., Value], x: Any, *args: Any, **kwargs: Any
         "elasticity": explained(_proportional(value, rates, slopes), _UNDEFINED),
     }
     labels = _labels(rates)
-    frame = pd.DataFrame(
-        {
-            name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-            for name, tree in columns.items()
-        },
-        index=pd.Index(labels, name="parameter"),
-    )
-    return frame[[label is not None for label in labels]]
+    for name, tree in columns.items():
+        columns[name] = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    return frame(columns, parameter=labels)[[label is not None for label in labels]]
 
 
 def table(values: Value, matrix: Value) -> Any:
     """A result with the stage names of `matrix`: a pandas series for a vector, or a data frame."""
-    import pandas as pd
-
     values, stages = np.asarray(values), names_of(matrix)
     if values.shape == (len(stages),):
-        return pd.Series(values, index=pd.Index(stages, name="stage"))
+        return frame(values, stage=stages)[0].rename(None)
     if values.shape != (len(stages), len(stages)):
         raise InputError(f"Values of shape {values.shape} do not match {len(stages)} stages.")
-    return pd.DataFrame(values, pd.Index(stages, name="to"), pd.Index(stages, name="from"))
+    return frame(values, list(stages), to=stages).rename_axis(columns="from")
 
 
 def _differentiate(f: Callable[..., Value], x: Any, args: tuple, kwargs: dict) -> tuple[Any, ...]:
@@ -142,7 +134,7 @@ def _labels(rates: Any) -> list[str | None]:
     for path, node in nodes:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not isinstance(node, StageMatrix):
-            labels += [f"{name}{list(at) if at else ''}" or "x" for at in np.ndindex(node.shape)]
+            labels += [label or "x" for label in entry_names(name, node.shape)]
             continue
         for part, entries in (("U: ", node.U), ("F: ", node.F), ("", node.whole)):
             for (to, source), entry in () if entries is None else np.ndenumerate(entries):

@@ -8,7 +8,7 @@ import numpy as np
 from diffpop._errors import InputError
 from diffpop._parameters import Value, is_traced
 from diffpop.data.stage_matrix import SURVIVAL_SLACK, checked_matrix
-from diffpop.matrix._inputs import is_split, names_of, raw_parts
+from diffpop.matrix.inputs import is_split, names_of, raw_parts
 
 # Rates this close are the same root, to the precision of an eigenvalue solver.
 _SAME = 1e-12

@@ -17,9 +17,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import PROBABILITY, Value, whole_number
-from diffpop.matrix._inputs import as_key, as_numbers, as_stack, explained, require, spoiled_unless
 from diffpop.matrix._numerics import dot, no_derivative
 from diffpop.matrix._perron import REPEATED, perron
+from diffpop.matrix.inputs import as_key, as_numbers, as_stack, explained, require, spoiled_unless
 
 
 class StochasticGrowth(NamedTuple):

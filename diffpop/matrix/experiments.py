@@ -20,10 +20,11 @@ from jaxtyping import Array, Float
 from diffpop._errors import InputError
 from diffpop._parameters import REAL, Value, is_traced, whole_number
 from diffpop.data.stage_matrix import StageMatrix, stage_index
-from diffpop.matrix._inputs import as_numbers, as_stack, explained, spoiled_unless
 from diffpop.matrix._numerics import dot
 from diffpop.matrix._perron import REPEATED
 from diffpop.matrix.asymptotic import growth_rate
+from diffpop.matrix.inputs import as_numbers, as_stack, explained, spoiled_unless
+from diffpop.results.tables import frame
 
 Response = Callable[[Array], Array]
 Entry = tuple[int, ...]
@@ -65,14 +66,13 @@ class Effects(eqx.Module):
 
     def table(self) -> Any:
         """A pandas data frame with a row for each term."""
-        import pandas as pd
 
         def name(at: Entry) -> str:
             return f"{self.stages[at[1]]} → {self.stages[at[0]]}" if self.stages else str(list(at))
 
-        return pd.DataFrame(
+        return frame(
             {"order": [len(term) for term in self.terms], "effect": np.asarray(self.values)},
-            index=pd.Index([" × ".join(map(name, term)) for term in self.terms], name="term"),
+            term=[" × ".join(map(name, term)) for term in self.terms],
         )
 
 

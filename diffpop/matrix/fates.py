@@ -1,6 +1,5 @@
 """A matrix estimated from what became of marked animals, with bootstrap intervals."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,20 +7,23 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from diffpop._errors import DiffpopWarning, InputError, check_choice
+from diffpop._errors import InputError, check_choice, warn
 from diffpop._parameters import Domain, Value, checked, whole_number
 from diffpop.data.stage_matrix import StageMatrix, stage_index, stage_names
-from diffpop.matrix._inputs import as_key
 from diffpop.matrix.asymptotic import growth_rate
+from diffpop.matrix.inputs import as_key
+from diffpop.results import Interval
 
 
-class BootstrapInterval(NamedTuple):
-    """An estimate, its percentile interval, and the bootstrap values behind that."""
-
+class _Resampled(NamedTuple):
     estimate: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     draws: np.ndarray
+
+
+class BootstrapInterval(_Resampled, Interval):  # pyright: ignore (it unpacks as four)
+    """An `Interval` of percentiles, from `lower` to `upper`, with the bootstrap's `draws`."""
 
 
 class Fates:
@@ -141,12 +143,13 @@ class Fates:
         ]
         if deathless:
             message = f"No death is recorded in {', '.join(deathless)}, so survival there is taken"
-            warnings.warn(f"{message} as certain, which flatters it.", DiffpopWarning, stacklevel=2)
+            warn(f"{message} as certain, which flatters it.")
         if failed := np.isnan(draws).reshape(replicates, -1).any(1).sum():
             message = f"The statistic is NaN in {failed} of {replicates} resamples, so its interval"
-            warnings.warn(f"{message} is too. See `draws`.", DiffpopWarning, stacklevel=2)
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        lower, upper = np.quantile(draws, tails, axis=0, method="inverted_cdf")
+            warn(f"{message} is too. See `draws`.")
+        lower, upper = np.quantile(
+            draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf"
+        )
         return BootstrapInterval(estimate, lower, upper, draws)
 
     def _parts(self, counts: Sequence[np.ndarray]) -> np.ndarray:

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from diffpop._parameters import Domain, Value, whole_number
 from diffpop.matrix._chain import Visits, leads, visits
-from diffpop.matrix._inputs import as_numbers, as_parts, as_start, as_survival, spoiled_unless
 from diffpop.matrix._numerics import dot, no_derivative, replaced
+from diffpop.matrix.inputs import as_numbers, as_parts, as_start, as_survival, spoiled_unless
 
 # Longevity beyond 2 ** _DOUBLINGS steps counts as infinite.
 _DOUBLINGS = 20

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import REAL, Value, is_traced
 from diffpop.data.stage_matrix import StageMatrix, stage_index
-from diffpop.matrix._inputs import as_matrix, as_numbers, is_split, names_of, require
 from diffpop.matrix._numerics import dot
 from diffpop.matrix._perron import perron
+from diffpop.matrix.inputs import as_matrix, as_numbers, is_split, names_of, require
 
 Stage: TypeAlias = str | int
 Groups: TypeAlias = Mapping[str, Sequence[Stage] | Stage]

@@ -13,10 +13,10 @@ from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
 from diffpop.matrix._chain import Visits, leads, visits
-from diffpop.matrix._inputs import as_matrix, as_parts, explained, require, spoiled_unless
 from diffpop.matrix._noda import Perron, reachable
 from diffpop.matrix._numerics import dot, logarithmic_mean, replaced
 from diffpop.matrix._perron import REPEATED, perron
+from diffpop.matrix.inputs import as_matrix, as_parts, explained, require, spoiled_unless
 
 
 def net_reproductive_rate(U: Value, F: Value | None = None) -> Float[Array, ""]:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from diffpop._errors import InputError
 from diffpop._parameters import POSITIVE, REAL, Value, is_traced
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
-from diffpop.matrix._inputs import (
+from diffpop.matrix._perron import perron
+from diffpop.matrix.inputs import (
     as_entry,
     as_matrix,
     as_numbers,
@@ -20,7 +21,6 @@ from diffpop.matrix._inputs import (
     require,
     spoiled_unless,
 )
-from diffpop.matrix._perron import perron
 
 _BISECTIONS = 100
 

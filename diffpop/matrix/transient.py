@@ -13,7 +13,10 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced, whole_number
-from diffpop.matrix._inputs import (
+from diffpop.matrix._noda import TIE
+from diffpop.matrix._numerics import dot
+from diffpop.matrix._perron import perron
+from diffpop.matrix.inputs import (
     as_counts,
     as_matrix,
     as_numbers,
@@ -21,9 +24,6 @@ from diffpop.matrix._inputs import (
     require,
     spoiled_unless,
 )
-from diffpop.matrix._noda import TIE
-from diffpop.matrix._numerics import dot
-from diffpop.matrix._perron import perron
 
 
 def project(A: Value, n: Value, steps: int) -> Float[Array, "time stage"]:

@@ -1,11 +1,10 @@
 """Surveys as Law, Fike and Lent read them: exact counts, in which deaths are part of growth."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from diffpop._errors import InputError
-from diffpop._parameters import Domain, checked
 from diffpop.data import Surveys
 from diffpop.inference.problem import check_surveys
 
@@ -46,10 +45,3 @@ def censuses_of(surveys: Surveys, least: int) -> Censuses:
             "which leaves nothing to take the logarithm of."
         )
     return Censuses(surveys, time, count, modified, (*cautions, *surveys.warnings))
-
-
-def one_number(name: str, value: Any, domain: Domain) -> float:
-    number = checked(name, value, domain)
-    if number.ndim:
-        raise InputError(f"{name} must be one number, not {value!r}.")
-    return float(number)

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from diffpop._errors import InputError
-from diffpop._parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, REAL, checked
+from diffpop._parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, REAL, checked, one_float
 from diffpop.data import Surveys
-from diffpop.papers._censuses import censuses_of, one_number
+from diffpop.papers._censuses import censuses_of
+from diffpop.results.tables import with_warnings
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +43,7 @@ class VarianceComponents:
         lines += [
             f"{'Environmental variance':<24}{self.environmental:.3g} ± {self.environmental_se:.2g}"
         ]
-        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+        return with_warnings(lines, self.warnings)
 
 
 def variance_components(
@@ -68,9 +69,9 @@ def variance_components(
         r: The growth rate per unit time. By default, the drift of `fit_diffusion`.
     """
     surveys, times, counts, modified, cautions = censuses_of(surveys, 3)
-    interval = one_number("interval", interval, POSITIVE)
+    interval = one_float("interval", interval, POSITIVE)
     drift = np.log(modified / counts[:-1]).sum() / np.ptp(times)
-    expected = np.exp(interval * (drift if r is None else one_number("r", r, REAL)))
+    expected = np.exp(interval * (drift if r is None else one_float("r", r, REAL)))
     time, survived, offspring = _records(time, survived, offspring)
 
     def census(at: float, record: int) -> int:

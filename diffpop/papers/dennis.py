@@ -8,23 +8,13 @@ from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
 from diffpop._errors import InputError
-from diffpop._parameters import NON_NEGATIVE, POSITIVE, checked
+from diffpop._parameters import NON_NEGATIVE, POSITIVE, checked, one_float
 from diffpop.data import Surveys
-from diffpop.inference._uncertainty import checked_level
-from diffpop.papers._censuses import censuses_of, one_number
+from diffpop.papers._censuses import censuses_of
 from diffpop.papers.passage import passage
-
-
-class Interval(NamedTuple):
-    """An estimate, and the ends of its confidence interval."""
-
-    estimate: np.ndarray | float
-    low: np.ndarray | float
-    high: np.ndarray | float
-
-    def __repr__(self) -> str:
-        shown = [np.array2string(np.asarray(x), formatter={"all": "{:.4g}".format}) for x in self]
-        return "{} ({} to {})".format(*shown)
+from diffpop.results import Interval
+from diffpop.results.interval import checked_level
+from diffpop.results.tables import with_warnings
 
 
 class Extinction(NamedTuple):
@@ -149,8 +139,8 @@ class Diffusion:
             start: Abundance now. By default, the last count.
             level: The confidence of the intervals.
         """
-        level, threshold = checked_level(level), one_number("threshold", threshold, POSITIVE)
-        start = self.last_count if start is None else one_number("start", start, POSITIVE)
+        level, threshold = checked_level(level), one_float("threshold", threshold, POSITIVE)
+        start = self.last_count if start is None else one_float("start", start, POSITIVE)
         time = np.asarray(checked("time", time, NON_NEGATIVE))
         if threshold >= start:
             raise InputError(f"threshold must be below the start, {start:g}, not {threshold:g}.")
@@ -183,7 +173,7 @@ class Diffusion:
         lines += [f"  {name:<22}{interval}" for name, interval in self.intervals().items()]
         if self.demographic_variance:
             lines.append(f"  {'demographic_variance':<22}{self.demographic_variance:.4g} (given)")
-        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+        return with_warnings(lines, self.warnings)
 
 
 def fit_diffusion(surveys: Surveys, demographic_variance: float = 0.0) -> Diffusion:
@@ -203,7 +193,7 @@ def fit_diffusion(surveys: Surveys, demographic_variance: float = 0.0) -> Diffus
     (-0.093686, 0.001592)
     """
     _, time, count, modified, cautions = censuses_of(surveys, 3)
-    demographic = one_number("demographic_variance", demographic_variance, NON_NEGATIVE)
+    demographic = one_float("demographic_variance", demographic_variance, NON_NEGATIVE)
     growth = _Growth(np.log(modified / count[:-1]), np.diff(time), demographic / count[:-1])
     variance, likeliest = float(growth.best_variance(True)), float(growth.best_variance(False))
     if not demographic and variance * growth.gap.sum() < 1e-20:

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from scipy import linalg, special
 
 from diffpop._parameters import NON_NEGATIVE, POSITIVE, Value, checked
+from diffpop._runtime.settings import float64
 
 
 class Passage(NamedTuple):
@@ -75,7 +76,7 @@ def passage(
     distance = np.log(start / end)
     mean = distance / abs(drift) if drift else np.inf
     tried = min(mean, distance**2 / variance) * np.geomspace(0.3, 2.3, 400)
-    with jax.enable_x64(True):
+    with float64():
         by_time = np.asarray(_reached(drift, variance, start, end, time))
         reached = np.asarray(_reached(-abs(drift), variance, start, end, tried))
     ever = np.exp(-2 * max(drift, 0) * distance / variance)

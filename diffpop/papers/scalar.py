@@ -15,6 +15,7 @@ from diffpop.inference.form import Options
 from diffpop.inference.problem import prepare
 from diffpop.inference.search import solve
 from diffpop.papers._censuses import censuses_of
+from diffpop.results.tables import frame, with_warnings
 
 THETAS = (*range(1, 11), 15, 20, 30, 50, 60, 100, 120, 190)
 _SCALES = {"additive": "natural", "multiplicative": "log"}
@@ -69,7 +70,7 @@ class ScalarModels:
                 for (model, own, *theta), fit in fits.items()
                 if own == error
             ]
-            halves[error] = pd.DataFrame(rows, columns=[*index, *columns]).set_index(index)
+            halves[error] = frame(rows, [*index, *columns]).set_index(index)
         return pd.concat(halves, axis=1)
 
     def __repr__(self) -> str:
@@ -80,7 +81,7 @@ class ScalarModels:
                 rate = "not identified" if np.isinf(se) else f"{r:.4f} ± {se:.4f}"
                 numbers = f"{r_squared:>6.3f}{deviance:>9.1f}{k:>3.0f}{rate:>20}{delta:>8.1f}"
                 lines.append(f"  {model:<16}{numbers}")
-        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+        return with_warnings(lines, self.warnings)
 
 
 def scalar_models(surveys: Surveys, thetas: Sequence[float] = THETAS) -> ScalarModels:

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from diffpop._errors import InputError
 from diffpop._parameters import checked
 from diffpop.inference import Fit
-from diffpop.inference._mixture import abundance_band
-from diffpop.inference._uncertainty import Abundance
+from diffpop.inference.mixture import abundance_band
 from diffpop.inference.problem import Problem
 from diffpop.inference.result import checked_fit
 from diffpop.inference.search import solve
 from diffpop.inference.series import MOST_STEPS
+from diffpop.inference.uncertainty import Abundance
 
 
 class Jackknife(NamedTuple):

@@ -11,12 +11,15 @@ from importlib import import_module
 from typing import Any
 
 _MODULES = [found.name for found in pkgutil.iter_modules(__path__) if found.name[0] != "_"]
+# A job keeps the figures of its own result, and lends them to this namespace.
+_OF_JOBS = ("diffpop.assessment.figures",)
 
 
 @functools.cache
 def _figures() -> dict[str, Any]:
     """What each module lists in its `__all__`. A report needs few, so they load on demand."""
-    modules = [import_module(f"{__name__}.{name}") for name in _MODULES]
+    own = [f"{__name__}.{name}" for name in _MODULES if name != "style"]
+    modules = [import_module(name) for name in (*own, *_OF_JOBS)]
     return {name: getattr(module, name) for module in modules for name in module.__all__}
 
 

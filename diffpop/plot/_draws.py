@@ -1,6 +1,5 @@
 """What figures of draws share: a panel for each parameter, and its histogram."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from diffpop._errors import InputError, check_choice
-from diffpop.plot._style import BAND_ALPHA, BLUE, ORANGE, axes, label, panels
+from diffpop.plot.style import BAND_ALPHA, BLUE, INK, ORANGE, axes, label, legend, panels
 
 _MOST_PANELS = 24
 
@@ -67,9 +66,22 @@ def log_axis(ax: Axes, name: str) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def histogram(
-    ax: Axes, draws: np.ndarray, ends: Sequence[float], name: str, prior: np.ndarray | None = None
-) -> None:
+def histograms(result: Any, name: str | None, ax: Axes | None, priors: Any, best: Any) -> Figure:
+    """The draws of each number, with its 95% interval, and any prior or best estimate."""
+    columns = columns_of(result, name)
+    figure, grid = panels_for(len(columns), ax)
+    for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
+        ends = [float(np.asarray(end)[index]) for end in result.interval(parameter)]
+        prior = priors[parameter][:, *index] if parameter in priors else None
+        _histogram(panel, result.draws[parameter][:, *index], ends, text, prior)
+        if parameter in best:
+            estimate = float(np.asarray(best[parameter])[index])
+            panel.axvline(estimate, color=INK, linewidth=1.2, label="Estimate")
+    legend(grid[0])
+    return figure
+
+
+def _histogram(ax: Axes, draws: np.ndarray, ends: list[float], name: str, prior: Any) -> None:
     """The share of the draws in each bin, with an interval shaded, and any prior."""
     low, high = np.quantile(draws, [0.001, 0.999])
     low, high = min(low, ends[0]), max(high, ends[1])

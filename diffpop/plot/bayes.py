@@ -7,18 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffpop._errors import InputError
-from diffpop.plot._draws import columns_of, histogram, log_axis, panels_for
-from diffpop.plot._style import (
-    BAND_ALPHA,
-    BLUE,
-    INK,
-    VERMILION,
-    axes,
-    label,
-    legend,
-    series,
-    whole_years,
-)
+from diffpop.plot import style
+from diffpop.plot._draws import columns_of, histograms, log_axis, panels_for
+from diffpop.plot.style import BAND_ALPHA, BLUE, INK, VERMILION, axes
 
 if TYPE_CHECKING:  # Drawing other figures should not load NumPyro.
     from diffpop.bayes import HierarchicalPosterior, MatrixPosterior, Posterior, Predictive
@@ -36,15 +27,7 @@ def posterior(
     By default a hierarchy shows what its populations share, and a matrix its growth rate.
     """
     _need(result, "_entry")
-    columns = columns_of(result, name)
-    figure, grid = panels_for(len(columns), ax)
-    for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
-        ends = [float(np.asarray(end)[index]) for end in result.interval(parameter)]
-        prior = getattr(result, "prior_draws", {}).get(parameter)
-        prior = None if prior is None else prior[:, *index]
-        histogram(panel, result.draws[parameter][:, *index], ends, text, prior)
-    legend(grid[0])
-    return figure
+    return histograms(result, name, ax, getattr(result, "prior_draws", {}), {})
 
 
 def trace(
@@ -57,13 +40,13 @@ def trace(
     for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
         chains = result.by_chain[parameter][:, :, *index]
         for number, chain in enumerate(chains):
-            panel.plot(chain, linewidth=0.4, alpha=0.7, **series(number))
+            panel.plot(chain, linewidth=0.4, alpha=0.7, **style.series(number))
         if chains.min() > 0 and chains.max() > 10 * np.median(chains):
             log_axis(panel, "y")
         diverged = np.flatnonzero(result.diverging.any(axis=0))
         panel.vlines(diverged, 0, 0.06, color=INK, transform=panel.get_xaxis_transform())
         r_hat, ess = result.r_hat[parameter][index], result.ess[parameter][index]
-        label(panel, x="Draw", y=text, title=f"R-hat {r_hat:.3f}, ESS {ess:.0f}")
+        style.label(panel, x="Draw", y=text, title=f"R-hat {r_hat:.3f}, ESS {ess:.0f}")
     return figure
 
 
@@ -72,10 +55,8 @@ def predictive(result: "Predictive", ax: Axes | None = None) -> Figure:
     _need(result, "checks")
     figure, ax = axes(ax)
     for level, strength in ((0.95, 1.0), (0.5, 1.8)):
-        style = {"color": BLUE, "alpha": strength * BAND_ALPHA, "linewidth": 0}
-        ax.fill_between(
-            result.time, *result.interval(level), label=f"{level:.0%} of series", **style
-        )
+        look = {"alpha": strength * BAND_ALPHA, "label": f"{level:.0%} of series"}
+        style.band(ax, result.time, *result.interval(level), **look)
     low, high = result.interval()
     some = result.counts[:: max(len(result.counts) // 8, 1)].T
     ax.plot(result.time, some, color=BLUE, linewidth=0.5, alpha=0.6)
@@ -87,9 +68,7 @@ def predictive(result: "Predictive", ax: Axes | None = None) -> Figure:
     else:
         bottom = min(low.min(), result.observed.min())
         ax.set_ylim(bottom - 0.05 * (top - bottom), top + 0.1 * (top - bottom))
-    whole_years(ax)
-    label(ax, x="Year", y="Count", title=f"Counts simulated from the {result.kind}")
-    legend(ax, outside=True)
+    style.over_years(ax, "Count", f"Counts simulated from the {result.kind}", outside=True)
     return figure
 
 

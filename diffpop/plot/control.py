@@ -10,8 +10,8 @@ from matplotlib.ticker import PercentFormatter
 
 from diffpop._errors import InputError, check_choice
 from diffpop.control import Frontier, Optimum
-from diffpop.plot import _style as style
-from diffpop.risk.estimate import Z95
+from diffpop.plot import style
+from diffpop.results.estimate import Z95
 
 __all__ = ["frontier", "optimization_history"]
 

@@ -9,19 +9,9 @@ from matplotlib.figure import Figure
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import REAL
 from diffpop.diagnostics import Bootstrap, Hindcast, Profile, Residuals, Surface
-from diffpop.plot._draws import columns_of, expect, histogram, log_axis, panels_for
-from diffpop.plot._style import (
-    BAND_ALPHA,
-    BLUE,
-    INK,
-    MUTED,
-    SEQUENTIAL,
-    VERMILION,
-    axes,
-    label,
-    legend,
-    whole_years,
-)
+from diffpop.plot import style
+from diffpop.plot._draws import expect, histograms, log_axis, panels_for
+from diffpop.plot.style import BAND_ALPHA, BLUE, INK, MUTED, SEQUENTIAL, VERMILION, axes
 
 __all__ = ["bootstrap", "hindcast", "profile", "residual_checks", "surface"]
 
@@ -44,7 +34,7 @@ def profile(result: Profile, ax: Axes | None = None) -> Figure:
         log_axis(ax, "x")
     ax.set(xlim=(left, right), ylim=(-2.2 * result.cutoff, falls.max() + 0.15 * result.cutoff))
     title = repr(result).splitlines()[0]
-    label(ax, x=result.name, y="Log-likelihood, less the fit's", title=title)
+    style.label(ax, x=result.name, y="Log-likelihood, less the fit's", title=title)
     return figure
 
 
@@ -69,23 +59,15 @@ def surface(result: Surface, ax: Axes | None = None) -> Figure:
         if values[0] > 0 and values[-1] > 10 * values[0]:
             log_axis(ax, axis)
     ax.grid(False)
-    label(ax, x=result.names[0], y=result.names[1], title="Profile likelihood")
-    legend(ax, frameon=True)
+    style.label(ax, x=result.names[0], y=result.names[1], title="Profile likelihood")
+    style.legend(ax, frameon=True)
     return figure
 
 
 def bootstrap(result: Bootstrap, name: str | None = None, ax: Axes | None = None) -> Figure:
     """The replicates' estimates, with the real one and its 95% interval: all, or one by name."""
     expect(result, Bootstrap, "dp.diagnostics.bootstrap")
-    columns = columns_of(result, name)
-    figure, grid = panels_for(len(columns), ax)
-    for panel, (text, (parameter, index)) in zip(grid, columns.items(), strict=True):
-        ends = [float(np.asarray(end)[index]) for end in result.interval(parameter)]
-        histogram(panel, result.draws[parameter][:, *index], ends, text)
-        estimate = float(np.asarray(result.fit.params[parameter])[index])
-        panel.axvline(estimate, color=INK, linewidth=1.2, label="Estimate")
-    legend(grid[0])
-    return figure
+    return histograms(result, name, ax, {}, result.fit.params)
 
 
 def residual_checks(result: Residuals, kind: str | None = None, ax: Axes | None = None) -> Figure:
@@ -105,12 +87,14 @@ def residual_checks(result: Residuals, kind: str | None = None, ax: Axes | None 
         if shown == "trend":
             panel.vlines(result.time, 0, result.values, color=BLUE, linewidth=1)
             panel.plot(result.time, result.values, "o", color=BLUE, markersize=4)
-            whole_years(panel)
+            style.whole_years(panel)
         else:
             panel.axvline(0, color=MUTED, linewidth=1)
             panel.plot(result.values[:-1], result.values[1:], "o", color=BLUE, markersize=4)
         across = "Year" if shown == "trend" else "The residual before"
-        label(panel, x=across, y="Standardised residual", title=f"{shown.capitalize()}: {verdict}")
+        style.label(
+            panel, x=across, y="Standardised residual", title=f"{shown.capitalize()}: {verdict}"
+        )
     return figure
 
 
@@ -127,7 +111,5 @@ def hindcast(result: Hindcast, ax: Axes | None = None) -> Figure:
         ax.plot(result.time, ends, marker, color=color, markersize=5, label=name)
     counts = np.append(result.no_change, result.observed)
     ax.plot(spans.ravel(), counts, "o", color=INK, markersize=5, label="Count")
-    whole_years(ax)
-    label(ax, x="Year", y="Count", title=f"Hindcast skill against no change: {result.skill:.2f}")
-    legend(ax)
+    style.over_years(ax, "Count", f"Hindcast skill against no change: {result.skill:.2f}")
     return figure

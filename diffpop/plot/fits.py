@@ -10,18 +10,9 @@ from matplotlib.ticker import PercentFormatter
 from diffpop._errors import InputError
 from diffpop.inference.result import Abundance, Fit
 from diffpop.papers.dennis import Extinction
+from diffpop.plot import style
 from diffpop.plot._draws import expect
-from diffpop.plot._style import (
-    BAND_ALPHA,
-    BLUE,
-    INK,
-    MUTED,
-    VERMILION,
-    axes,
-    label,
-    legend,
-    whole_years,
-)
+from diffpop.plot.style import BLUE, MUTED, VERMILION, axes
 
 if TYPE_CHECKING:
     from diffpop.bayes import Posterior
@@ -48,11 +39,7 @@ def fit(
     share = float(np.median(values.get("catchability", 1.0)))
     time, count = surveys.time[surveys.made], surveys.count[surveys.made] / share
     figure, ax = axes(ax)
-    if surveys.se is not None:
-        errors = np.nan_to_num(surveys.se[surveys.made]) / share
-        ax.errorbar(time, count, errors, fmt="none", ecolor=MUTED, elinewidth=0.8)
-    name = "Surveys over catchability" if options.index else "Surveys"
-    ax.plot(time, count, "o", color=INK, markersize=4, label=name, zorder=3)
+    style.counts(ax, surveys, "Surveys over catchability" if options.index else "Surveys", share)
     if options.noise != "process":
         _band(ax, band, BLUE, f"Abundance, {100 * level:g}% interval")
     elif isinstance(result, Fit):
@@ -67,10 +54,7 @@ def fit(
     # A long upper tail would flatten all that matters.
     tallest = max(count.max(), *(part.estimate.max() for part in (band, forecast or band)))
     ax.set_ylim(0, min(ax.get_ylim()[1], 1.7 * tallest))
-    ax.yaxis.set_major_formatter("{x:,.10g}")
-    whole_years(ax)
-    label(ax, "Year", "Animals")
-    legend(ax)
+    style.over_years(ax, "Animals")
     return figure
 
 
@@ -83,12 +67,12 @@ def diffusion(result: Extinction, ax: Axes | None = None) -> Figure:
     _band(ax, curve, BLUE, f"Estimate, {100 * result.level:g}% interval")
     ax.set_ylim(-0.02 * (top := max(curve.high.max(), 0.01)), 1.03 * top)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    label(ax, "Years ahead", f"Chance of having fallen to {result.threshold:,.6g}")
-    legend(ax)
+    style.label(ax, "Years ahead", f"Chance of having fallen to {result.threshold:,.6g}")
+    style.legend(ax)
     return figure
 
 
 def _band(ax: Axes, band: Abundance, colour: str, name: str) -> None:
     high = np.minimum(band.high, 1e3 * max(band.estimate.max(), 1))
-    ax.fill_between(band.time, band.low, high, color=colour, alpha=BAND_ALPHA, linewidth=0)
+    style.band(ax, band.time, band.low, high, colour)
     ax.plot(band.time, band.estimate, color=colour, label=name)

@@ -12,8 +12,8 @@ from matplotlib.patches import Circle, FancyArrowPatch
 from diffpop import matrix
 from diffpop._parameters import Value
 from diffpop.data.stage_matrix import StageMatrix
-from diffpop.matrix._inputs import as_counts, is_split
-from diffpop.plot import _style as style
+from diffpop.matrix.inputs import as_counts, is_split
+from diffpop.plot import style
 
 __all__ = ["elasticities", "life_cycle", "stage_structure", "transient_envelope"]
 
@@ -129,8 +129,7 @@ def transient_envelope(
     figure, ax = style.axes(ax)
     lower, upper = (np.asarray(edge) for edge in matrix.transient_envelope(A, steps))
     time = np.arange(steps + 1)
-    band = {"color": style.BLUE, "alpha": style.BAND_ALPHA, "linewidth": 0}
-    ax.fill_between(time, lower, upper, label="Any starting structure", **band)
+    style.band(ax, time, lower, upper, label="Any starting structure")
     ax.plot(time, np.ones(steps + 1), color=style.MUTED, linestyle="--", label="Stable structure")
     if n is not None and (growth := float(matrix.growth_rate(A))) > 0:
         totals = np.asarray(

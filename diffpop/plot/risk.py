@@ -14,18 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from diffpop._errors import InputError
-from diffpop.plot._style import (
-    BAND_ALPHA,
-    COLORS,
-    FAINT,
-    MUTED,
-    axes,
-    label,
-    legend,
-    literal,
-    series,
-    whole_years,
-)
+from diffpop.plot import style
+from diffpop.plot.style import BAND_ALPHA, COLORS, FAINT, MUTED, axes
 from diffpop.risk import Comparison, Estimate, Summary, Yield
 from diffpop.risk.summary import summary_of
 
@@ -75,7 +65,7 @@ def regions(
         if few:
             _fan(ax, x, summary.levels, bands[:, index], mean[index], name, index, False)
         else:
-            ax.plot(x, mean[index], color=series(0)["color"], alpha=0.4, linewidth=0.8)
+            ax.plot(x, mean[index], color=style.series(0)["color"], alpha=0.4, linewidth=0.8)
     return _finish(figure, ax, "Animals" if few else "Mean animals in each region")
 
 
@@ -180,8 +170,8 @@ def risk_differences(comparison: Comparison, time: Any = None, ax: Axes | None =
             change = comparison.differences[name].extinction
             points = Estimate(*(100 * part for part in vars(change).values()))
             _curve(ax, _time(ax, time, summary), points, name, index)
-    label(ax, y="Added risk (percentage points)", title=f"Against {comparison.baseline}")
-    legend(ax, outside=True)
+    style.label(ax, y="Added risk (percentage points)", title=f"Against {comparison.baseline}")
+    style.legend(ax, outside=True)
     return figure
 
 
@@ -217,13 +207,13 @@ def _bars(bars: list[tuple[str, int, Any, Any, Any]], x: str, ax: Axes | None) -
     """A row for each label, index of a style, value, and the two ends of its line."""
     figure, ax = axes(ax, (7.2, 1.1 + 0.35 * len(bars)))
     for row, (_, index, value, low, high) in enumerate(bars):
-        ax.barh(row, value, height=0.6, color=series(index)["color"], alpha=0.75)
+        ax.barh(row, value, height=0.6, color=style.series(index)["color"], alpha=0.75)
         ax.plot([low, high], [row, row], color="black", marker="|")
-    ax.set_yticks(range(len(bars)), [literal(name) for name, *_ in bars])
+    ax.set_yticks(range(len(bars)), [style.literal(name) for name, *_ in bars])
     ax.set_ylim(len(bars) - 0.5, -0.5)
     ax.grid(axis="y", visible=False)
     ax.grid(axis="x", color=FAINT)
-    label(ax, x=x)
+    style.label(ax, x=x)
     return figure
 
 
@@ -239,38 +229,38 @@ def _time(ax: Axes, time: Any, steps: Summary | int) -> np.ndarray:
     x = np.arange(size) if time is None else np.asarray(time, float)
     if x.shape != (size,):
         raise InputError(f"time must have {size} entries, one for each time, not shape {x.shape}.")
-    label(ax, x="Step" if time is None else "Year")
+    style.label(ax, x="Step" if time is None else "Year")
     ax.margins(x=0)
     if x[-1] - x[0] >= 2:
-        whole_years(ax)
+        style.whole_years(ax)
     return x
 
 
 def _curve(
     ax: Axes, x: Any, estimate: Estimate, name: str, index: int, step: str | None = None
 ) -> None:
-    style = series(index)
-    shade: dict[str, Any] = {"color": style["color"], "alpha": BAND_ALPHA, "step": step}
-    ax.fill_between(x, estimate.low, estimate.high, linewidth=0, **shade)
+    look = style.series(index)
+    style.band(ax, x, estimate.low, estimate.high, look["color"], step=step)
     drawstyle = f"steps-{step}" if step else "default"
-    ax.plot(x, estimate.value, label=literal(name), drawstyle=drawstyle, clip_on=False, **style)
+    ax.plot(
+        x, estimate.value, label=style.literal(name), drawstyle=drawstyle, clip_on=False, **look
+    )
 
 
 def _fan(
     ax: Axes, x: Any, levels: Any, bands: Any, mean: Any, name: str, index: int, alone: bool
 ) -> None:
     """The median, or the mean if no level is one half, inside one band or all of them."""
-    style, order = series(index), np.argsort(levels)
+    look, order = style.series(index), np.argsort(levels)
     pairs = list(zip(order, order[::-1], strict=True))[: len(order) // 2]
     for depth, (low, high) in enumerate(pairs if alone else pairs[:1]):
-        shade: dict[str, Any] = {"color": style["color"], "linewidth": 0}
-        shade["label"] = f"{100 * levels[low]:g}% to {100 * levels[high]:g}%" if alone else None
+        text = f"{100 * levels[low]:g}% to {100 * levels[high]:g}%" if alone else None
         alpha = BAND_ALPHA * (1 + 0.6 * depth if alone else 0.7)
-        ax.fill_between(x, bands[low], bands[high], alpha=alpha, **shade)
+        style.band(ax, x, bands[low], bands[high], look["color"], alpha=alpha, label=text)
     middle = np.flatnonzero(levels == 0.5)
     if len(middle) or not alone:
         line = bands[middle[0]] if len(middle) else mean
-        ax.plot(x, line, label="Median" if alone else literal(name), **style)
+        ax.plot(x, line, label="Median" if alone else style.literal(name), **look)
 
 
 def _against_threshold(results: Any, measure: str, verb: str, ax: Axes | None) -> Figure:
@@ -279,7 +269,7 @@ def _against_threshold(results: Any, measure: str, verb: str, ax: Axes | None) -
     for index, (name, summary) in enumerate(summaries.items()):
         _curve(ax, summary.thresholds, getattr(summary, measure), name, index)
     ax.margins(x=0)
-    label(ax, x="Threshold (animals)")
+    style.label(ax, x="Threshold (animals)")
     return _finish(figure, ax, f"Chance of {verb} at or below it", chance=True)
 
 
@@ -290,6 +280,6 @@ def _finish(figure: Figure, ax: Axes, y: str, chance: bool = False, outside: boo
     ax.autoscale_view()
     if chance:
         ax.yaxis.set_major_formatter(PercentFormatter(1.0))
-    label(ax, y=y)
-    legend(ax, outside=outside)
+    style.label(ax, y=y)
+    style.legend(ax, outside=outside)
     return figure

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import whole_number
-from diffpop.plot import _style as style
-from diffpop.risk.estimate import Z95
+from diffpop.plot import style
+from diffpop.results.estimate import Z95
 
 __all__ = ["global_sensitivity", "sensitivities"]
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import PROBABILITY, Value, checked, parameter, whole_number
-from diffpop.demography._rates import clipped, fitted, known
+from diffpop.demography.rates import clipped, fitted, known
 from diffpop.policy.removal import Occasion, Removal
 from diffpop.simulation import Chance
 

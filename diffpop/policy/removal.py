@@ -8,15 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffpop._parameters import Value, parameter
-from diffpop.demography._rates import clipped, fitted, without
-from diffpop.policy._intervention import (
-    Intervention,
-    above,
-    applied,
-    catch,
-    pooled,
-    regions_field,
-)
+from diffpop.demography.rates import clipped, fitted, without
+from diffpop.policy.intervention import Intervention, above, applied, catch, pooled, regions_field
 from diffpop.simulation import Chance, State
 
 

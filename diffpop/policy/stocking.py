@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, is_traced, parameter, whole_number
-from diffpop.demography._rates import fitted, remaining, without
-from diffpop.policy._intervention import (
+from diffpop.demography.rates import fitted, remaining, without
+from diffpop.policy.intervention import (
     AXES,
     Intervention,
     above,

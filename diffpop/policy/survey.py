@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from diffpop._parameters import Value, parameter, whole_number
-from diffpop.demography._rates import by_region
 from diffpop.demography.environment import lognormal
+from diffpop.demography.rates import by_region
 from diffpop.simulation import Chance, Process, State
 
 

@@ -1,1 +1,1 @@
-"""Results as files: self-contained HTML pages, JSON and CSV."""
+"""The kit for a job's results: a page, JSON, CSV and what the terminal shows."""

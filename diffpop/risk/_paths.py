@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
-from diffpop.risk.estimate import Estimate, average, proportion
+from diffpop.results.estimate import Estimate, average, proportion
 from diffpop.simulation import Run, Runs
 from diffpop.simulation.tangents import no_derivative
 

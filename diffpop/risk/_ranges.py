@@ -8,7 +8,8 @@ import numpy as np
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import REAL, checked
-from diffpop.simulation.names import Named, entry_names
+from diffpop.results.tables import entry_names
+from diffpop.simulation.names import Named
 
 
 class Factor(NamedTuple):

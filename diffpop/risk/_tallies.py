@@ -4,13 +4,7 @@ import math
 
 import numpy as np
 
-from diffpop.risk.estimate import (
-    Estimate,
-    average,
-    deviation,
-    order_statistic,
-    quantile_ranks,
-)
+from diffpop.results.estimate import Estimate, average, deviation, order_statistic, quantile_ranks
 
 # A histogram spans 2^-20 to 2^44. Its bins are the leading bits of a single-precision number.
 _LEAST, _OCTAVES = np.float32(2.0**-20), 64

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import PROBABILITY, Value, checked
+from diffpop.results.estimate import Estimate, deviation, order_statistic, quantile_ranks
 from diffpop.risk._paths import Quantity, each_run, mean_of, measure, paths
-from diffpop.risk.estimate import Estimate, deviation, order_statistic, quantile_ranks
 from diffpop.simulation import Run, Runs
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)

@@ -9,9 +9,9 @@ import numpy as np
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value
+from diffpop.results.estimate import Estimate, paired_proportion
 from diffpop.risk._tallies import Moments, reached_by
 from diffpop.risk.abundance import LEVELS
-from diffpop.risk.estimate import Estimate, paired_proportion
 from diffpop.risk.pseudo import PseudoExtinction
 from diffpop.risk.summary import Summary, Tally
 from diffpop.simulation import Model

@@ -1,6 +1,5 @@
 """The chance of falling to a threshold, and when it happens."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -10,16 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from diffpop._errors import DiffpopWarning
+from diffpop._errors import warn
 from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked, is_traced
+from diffpop.results.estimate import Estimate, average, order_statistic, proportion, quantile_ranks
 from diffpop.risk._paths import Quantity, measure, paths, share_at_or_below
-from diffpop.risk.estimate import (
-    Estimate,
-    average,
-    order_statistic,
-    proportion,
-    quantile_ranks,
-)
 from diffpop.simulation import Runs
 
 
@@ -88,11 +81,9 @@ def extinction(runs: Runs, threshold: Value = 0, *, of: Quantity = None) -> Esti
     risk = _by_time(values, threshold)
     at_zero = of is None and not is_traced((risk, threshold)) and not np.any(threshold)
     if at_zero and np.any(_ends_as_a_fraction(values)):
-        warnings.warn(
+        warn(
             "Some replicates end with a fraction of one animal, and do not count as extinct. "
-            "Abundance is continuous in this model, so give a threshold above 0.",
-            DiffpopWarning,
-            stacklevel=3,
+            "Abundance is continuous in this model, so give a threshold above 0."
         )
     return risk
 

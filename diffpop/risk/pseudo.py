@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
-from diffpop._parameters import NON_NEGATIVE, Value, checked, whole_number
+from diffpop._parameters import NON_NEGATIVE, Value, one_number, whole_number
+from diffpop.results.estimate import Estimate
 from diffpop.risk._paths import measure
 from diffpop.risk.curves import extinction
-from diffpop.risk.estimate import Estimate
 from diffpop.simulation import Runs
 from diffpop.simulation.tangents import no_derivative
 
@@ -48,9 +48,7 @@ class PseudoExtinction(eqx.Module):
         if all(level is None for level in levels.values()):
             raise InputError("PseudoExtinction needs a level for females, males or adults.")
         for name, level in levels.items():
-            if np.ndim(level):
-                raise InputError(f"{name} must be one number, not {level!r}.")
-            setattr(self, name, None if level is None else checked(name, level, NON_NEGATIVE))
+            setattr(self, name, None if level is None else one_number(name, level, NON_NEGATIVE))
 
     def reached(
         self, counts: Float[Array, "... region sex class"], by_region: bool = False

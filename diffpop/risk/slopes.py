@@ -1,6 +1,5 @@
 """How a risk changes with every parameter at once."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -8,15 +7,17 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from diffpop._errors import DiffpopWarning, InputError
+from diffpop._errors import InputError, warn
 from diffpop._parameters import Value, whole_number
+from diffpop._runtime.settings import is_transformed
+from diffpop.gradients.gradient import Sums
+from diffpop.gradients.means import pose, sums
+from diffpop.results.tables import entry_names, frame
 from diffpop.simulation import Model, Run
 from diffpop.simulation.devices import Devices, flat_mesh
-from diffpop.simulation.ensemble import checked_replicates, is_transformed
-from diffpop.simulation.gradient import Sums
-from diffpop.simulation.means import pose, sums
-from diffpop.simulation.names import Named, chosen, entry_names, named_leaves, with_given_start
-from diffpop.simulation.path import Observers
+from diffpop.simulation.ensemble import checked_replicates
+from diffpop.simulation.names import Named, chosen, named_leaves, with_given_start
+from diffpop.simulation.setup import Observers
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -112,14 +113,12 @@ def _table(leaves: list[Named], total: Sums, replicates: int) -> "DataFrame":
             "for an increase": more,
             "for a decrease": less,
         }
-        frame = {
+        columns = {
             "value": values.mean(0),
             **{name: np.where(exists, column, np.nan) for name, column in columns.items()},
             "note": np.select(list(notes.values()), list(notes), ""),
         }
-        frames.append(
-            pd.DataFrame(frame, pd.Index(entry_names(leaf.name, shape), name="parameter"))
-        )
+        frames.append(frame(columns, parameter=entry_names(leaf.name, shape)))
     table = pd.concat(frames)
     table.attrs = {
         "mean": float(mean),
@@ -139,10 +138,8 @@ def _warn_if_rare(total: Sums, replicates: int, table: "DataFrame") -> None:
     if table.attrs["estimator"] == "relaxed":
         is_chance = 0 <= total.square[0] <= events <= replicates and events - total.square[0] < 5
     if is_chance and min(events, replicates - events) < _FEW_EVENTS:
-        warnings.warn(
+        warn(
             f"The event happened in {events:,.0f} of {replicates:,} replicates, which says too "
             "little about what moves it: the sensitivities and their errors may be far out. Use "
-            "more replicates, or a threshold that the population is nearer to.",
-            DiffpopWarning,
-            stacklevel=3,
+            "more replicates, or a threshold that the population is nearer to."
         )

@@ -10,11 +10,11 @@ import numpy as np
 
 from diffpop._errors import InputError
 from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked, is_traced
+from diffpop.results.estimate import Estimate, proportion
 from diffpop.risk._paths import check_runs
 from diffpop.risk._tallies import Histogram, Moments, first_times, reached_by
 from diffpop.risk.abundance import LEVELS, Yield
 from diffpop.risk.curves import ExtinctionTimes, times_from
-from diffpop.risk.estimate import Estimate, proportion
 from diffpop.risk.pseudo import PseudoExtinction, check_criterion
 from diffpop.simulation import Draws, Model, Runs, simulate_blocks
 

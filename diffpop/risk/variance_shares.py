@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffpop._errors import DiffpopWarning, InputError
+from diffpop._errors import InputError, warn
+from diffpop._jaxprs.lanes import over_replicates
 from diffpop._parameters import Value, whole_number
+from diffpop._runtime.blocks import each_block
+from diffpop._runtime.compiling import compiled
+from diffpop._runtime.settings import is_transformed
+from diffpop.gradients.gradient import Problem
+from diffpop.gradients.means import pose
+from diffpop.results.tables import frame
 from diffpop.risk._ranges import Factor, factors_of
 from diffpop.simulation import Model, Run
-from diffpop.simulation.blocks import block_size, compiled, each_block
-from diffpop.simulation.ensemble import checked_replicates, is_transformed
-from diffpop.simulation.gradient import Problem
-from diffpop.simulation.lanes import over_replicates
-from diffpop.simulation.means import pose
+from diffpop.simulation.ensemble import block_size, checked_replicates
 from diffpop.simulation.names import named_leaves, with_given_start
-from diffpop.simulation.path import Luck, Observers, follow
+from diffpop.simulation.path import follow
+from diffpop.simulation.setup import Observers
+from diffpop.simulation.step import Luck
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -138,8 +142,6 @@ def _block(problem: Problem, places: _Places, given: list[Array], indices: Array
 
 def _table(names: list[str], means: Float[np.ndarray, "half way sample"]) -> "DataFrame":
     """Saltelli's and Jansen's estimators. Products are across the halves, so luck cancels."""
-    import pandas as pd
-
     mean, samples = means[:, :2].mean(), means.shape[2]
     base, other, mixed = np.split(means - mean, [1, 2], axis=1)
     change = mixed - base
@@ -147,17 +149,15 @@ def _table(names: list[str], means: Float[np.ndarray, "half way sample"]) -> "Da
     terms = {"first": (other[::-1] * change).mean(0), "total": change.prod(0) / 2}
     variance = squares.mean()
     if not variance > 3 * squares.std() / samples**0.5:
-        warnings.warn(
+        warn(
             "The ranges move the result too little to be told from chance, so its variance cannot "
-            "be shared out. Use wider ranges, or more samples or replicates.",
-            DiffpopWarning,
-            stacklevel=3,
+            "be shared out. Use wider ranges, or more samples or replicates."
         )
         variance = np.nan
     columns = {}
     for name, term in terms.items():
         columns[name] = share = term.mean(1) / variance
         columns[f"{name}_se"] = (term - share[:, None] * squares).std(1) / samples**0.5 / variance
-    table = pd.DataFrame(columns, pd.Index(names, name="parameter"))
+    table = frame(columns, parameter=names)
     table.attrs = {"mean": float(mean), "sd": float(variance**0.5)}
     return table

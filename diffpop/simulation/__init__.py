@@ -4,7 +4,6 @@ from diffpop.simulation.chance import Chance
 from diffpop.simulation.draws import Draws
 from diffpop.simulation.ensemble import project, simulate, simulate_blocks
 from diffpop.simulation.equilibria import Equilibrium, equilibrium
-from diffpop.simulation.means import expectation
 from diffpop.simulation.model import Model, Process
 from diffpop.simulation.runs import Run, Runs
 from diffpop.simulation.state import State
@@ -19,7 +18,6 @@ __all__ = [
     "Runs",
     "State",
     "equilibrium",
-    "expectation",
     "project",
     "simulate",
     "simulate_blocks",

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,20 +13,28 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from diffpop._errors import DiffpopWarning, InputError
+from diffpop._errors import InputError, warn
+from diffpop._jaxprs.lanes import over_replicates
 from diffpop._parameters import Value, is_traced, whole_number
-from diffpop.simulation.blocks import block_size, compiled, each_block
+from diffpop._runtime.blocks import each_block
+from diffpop._runtime.compiling import compiled
+from diffpop._runtime.memory import check_fits, empty_aligned
+from diffpop._runtime.settings import is_transformed, on_cpu
 from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shared_out
 from diffpop.simulation.faults import explain_fault, first_fault, warn_of_rounding
-from diffpop.simulation.lanes import over_replicates
-from diffpop.simulation.memory import check_fits, empty_aligned
 from diffpop.simulation.model import Model
-from diffpop.simulation.path import Luck, Observers, Setup, follow, prepare
+from diffpop.simulation.path import follow
 from diffpop.simulation.runs import Run, Runs
+from diffpop.simulation.setup import Observers, Setup, prepare
+from diffpop.simulation.step import Luck
 from diffpop.simulation.tangents import no_derivative_where_nan, refusing_derivatives
 
 _STRUCTURE = ("counts", "removed_by_class", "added_by_class", "births", "deaths", "shared")
 _MOST_REPLICATES = 2**31
+# A CPU is fastest when a block's working arrays stay in cache. An accelerator wants every
+# replicate at once, so there only memory limits a block.
+_CPU_CELLS, _CPU_REPLICATES, _CPU_RECORD = 2**15, 4096, 2**23
+_ACCELERATOR_RECORD = 2**28
 _NO_GRADIENT = (
     "simulate draws whole animals, whose derivative is zero whatever the truth. Differentiate "
     "diffpop.expectation instead, or pass the model through jax.lax.stop_gradient."
@@ -101,7 +108,7 @@ def simulate(
         given = setup if mesh is None else on_every_device(setup)
         runs = _traced_ensemble(given, replicates, size, bool(structure), mesh)
         if not is_traced(runs) and not runs.valid.all():
-            warnings.warn(first_fault(setup, replicates) or "", DiffpopWarning, stacklevel=2)
+            warn(first_fault(setup, replicates) or "")
         return runs
     arrays = jax.tree.map(lambda one: empty_aligned((replicates, *one.shape), one.dtype), shapes)
     placed = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, setup)
@@ -156,9 +163,16 @@ def checked_replicates(replicates: int) -> int:
     return replicates
 
 
-def is_transformed(tree: Any) -> bool:
-    """Whether this call is inside a JAX transformation, even one that none of `tree` is part of."""
-    return is_traced(tree) or is_traced(lax.stop_gradient(jnp.zeros(())) + 0)
+def block_size(cells: int, recorded: int) -> int:
+    """Replicates in a block, for a population of `cells` classes and a path of `recorded` numbers.
+
+    It does not depend on the number of replicates, so a new number needs no new compilation.
+    """
+    if on_cpu():
+        most = min(_CPU_REPLICATES, max(_CPU_CELLS // cells, 32), _CPU_RECORD // recorded)
+    else:
+        most = min(2**17, _ACCELERATOR_RECORD // (recorded + 64 * cells))
+    return 1 << max(most, 1).bit_length() - 1
 
 
 def run_shapes(setup: Setup) -> Run:
@@ -211,4 +225,4 @@ def _warn_of_faults(setup: Setup, valid: Any) -> None:
     broken = np.flatnonzero(~valid)
     if len(broken):
         how_many = f"{len(broken):,} of {len(valid):,} replicates are NaN. " * (len(valid) > 1)
-        warnings.warn(how_many + explain_fault(setup, int(broken[0])), DiffpopWarning, stacklevel=3)
+        warn(how_many + explain_fault(setup, int(broken[0])))

@@ -1,6 +1,5 @@
 """Where a density-dependent population rests, whether it stays there, and what moves it."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from diffpop._errors import DiffpopWarning, InputError, check_choice
-from diffpop._parameters import Schedule, Value, is_traced
+from diffpop._errors import InputError, check_choice, warn
+from diffpop._parameters import Value, is_schedule, is_traced
+from diffpop.results.tables import entry_names, frame
 from diffpop.simulation import fixed_point
 from diffpop.simulation.ensemble import run_shapes
 from diffpop.simulation.model import Model
-from diffpop.simulation.names import chosen, entry_names, named_leaves
-from diffpop.simulation.path import Setup, prepare
+from diffpop.simulation.names import chosen, named_leaves
+from diffpop.simulation.setup import Setup, prepare
 from diffpop.simulation.tangents import no_derivative
 
 if TYPE_CHECKING:
@@ -95,8 +95,6 @@ class Equilibrium(eqx.Module):
             of: A function of the equilibrium that gives one number. By default its total.
             parameters: Names such as `"growth.births"` or `"growth"`. By default all.
         """
-        import pandas as pd
-
         if is_traced(self) or self.counts.ndim != 3:
             raise InputError(
                 "sensitivities makes a table for one equilibrium, outside jit or vmap."
@@ -129,7 +127,7 @@ class Equilibrium(eqx.Module):
             "elasticity": slopes * values / (float(result) or np.nan) + 0.0,
             "note": np.where(np.isfinite(slopes), "", "no derivative"),
         }
-        return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+        return frame(columns, parameter=names)
 
 
 def equilibrium(model: Model, initial: Value, *, find: str = "settled") -> Equilibrium:
@@ -155,18 +153,14 @@ def equilibrium(model: Model, initial: Value, *, find: str = "settled") -> Equil
     setup = prepare(model, initial, 1, np.zeros(2, np.uint32), False, False)
     setup.refuse_draws("equilibrium")
     for name in model:
-        if any(map(_is_schedule, jax.tree.leaves(model[name], is_leaf=_is_schedule))):
+        if any(map(is_schedule, jax.tree.leaves(model[name], is_leaf=is_schedule))):
             raise InputError(f"{name} has a Schedule, and so the model has no equilibrium.")
     run_shapes(setup)  # This names any process that does not fit the counts.
     fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, setup)
     found = _described(setup, fixed_point.search(fixed, find == "settled"))
     if not is_traced(found.converged) and not found.converged:
-        warnings.warn(f"No equilibrium was found. {found.cause}", DiffpopWarning, stacklevel=2)
+        warn(f"No equilibrium was found. {found.cause}")
     return found
-
-
-def _is_schedule(node: Any) -> bool:
-    return isinstance(node, Schedule)
 
 
 def _described(setup: Setup, search: fixed_point.Search) -> Equilibrium:
@@ -177,11 +171,8 @@ def _described(setup: Setup, search: fixed_point.Search) -> Equilibrium:
 def _measured(setup: Setup, search: fixed_point.Search) -> tuple[Any, Any, Any, Any]:
     step = fixed_point.Map(setup)
     point = fixed_point.implicit(step, search.point)
-    booked = step.step(point)[1]
-    removed, added = (
-        {name: kinds[kind].sum() for name, kinds in booked.items() if kind in kinds}
-        for kind in ("removed", "added")
-    )
+    ledger = step.step(point)[1]
+    removed, added = ledger["removed"], ledger["added"]
     parameters = jax.tree.leaves(eqx.filter(setup.model, eqx.is_inexact_array))
     eigenvalues = search.eigenvalues + sum(no_derivative(leaf).sum() for leaf in parameters)
     # This is 1, or else NaN with derivatives of every order that are NaN too.

@@ -1,7 +1,6 @@
 """Say in words why a replicate broke."""
 
 import dataclasses
-import warnings
 
 import equinox as eqx
 import jax
@@ -9,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffpop._errors import DiffpopWarning
+from diffpop._errors import warn
 from diffpop._parameters import Value
 from diffpop.random.samplers import FLOAT32_COUNTS, TOO_MANY
-from diffpop.simulation.path import Luck, Setup, follow
+from diffpop.simulation.path import follow
 from diffpop.simulation.runs import Run
+from diffpop.simulation.setup import Setup
+from diffpop.simulation.step import Luck
 
 
 class _Watching(Luck):
@@ -82,4 +83,4 @@ def warn_of_rounding(run: Run) -> None:
         animals, before = np.asarray(animals), total[..., :-1]
         if np.any((before > FLOAT32_COUNTS) & (animals > 0) & (animals < 1e-5 * before)):
             message = f"The animals that {name} moves are partly lost in rounding. {TOO_MANY}"
-            warnings.warn(message, DiffpopWarning, stacklevel=3)
+            warn(message)

@@ -1,6 +1,5 @@
 """One noiseless step of a model as a map of vectors, and the search for a point that it keeps."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from diffpop._parameters import within_domains
-from diffpop.simulation.path import Luck, Setup
-from diffpop.simulation.state import State
+from diffpop.simulation.setup import Setup
+from diffpop.simulation.step import Carry, Luck, begin
+from diffpop.simulation.step import step as one_step
 
 Vector = Float[Array, " entry"]
 
@@ -27,18 +27,20 @@ _TIMES = (*range(1, 13), 20, 50, 100, 1000, 10_000)
 FOUND, BROKEN, NOT_FOUND, DRIFTS, NOT_ISOLATED, TIMED = range(6)
 
 
+class _Unchecked(Luck):
+    """A search may pass through counts below zero."""
+
+    def checked(self, counts: Array) -> Array:
+        return counts
+
+
 class Map:
     """A step on one vector: the counts, and then the floats that the processes remember."""
 
     def __init__(self, setup: Setup) -> None:
-        self._model, self._luck = setup.model, Luck(setup, jnp.uint32(0))
-        counts, time = jnp.asarray(setup.initial, float), jnp.int32(0)
-        state = State(counts, time, counts)
-        memories = {
-            name: setup.model[name].initial_memory(state, self._luck.chance(name, time))
-            for name in setup.model
-        }
-        floats, self._counters = eqx.partition(_arrays(memories), eqx.is_inexact_array)
+        self._luck = _Unchecked(setup, jnp.uint32(0))
+        counts, memories = begin(self._luck)
+        floats, self._counters = eqx.partition(memories, eqx.is_inexact_array)
         self.start, self._unravel = ravel_pytree((counts, floats))
         self.is_count = jnp.arange(len(self.start)) < counts.size
         # Fewer animals than this are as good as none, in whatever unit they are counted.
@@ -57,19 +59,12 @@ class Map:
 
     def step(self, point: Vector, time: Any = 0) -> tuple[Vector, dict[str, Any], Array]:
         """The next point, what each process booked, and whether any whole-number memory moved."""
-        (counts, floats), time = self._unravel(point), jnp.asarray(time, jnp.int32)
-        memories, state, booked = (
-            eqx.combine(floats, self._counters),
-            State(counts, time, counts),
-            {},
-        )
-        for name in self._model:
-            given = dataclasses.replace(state, memory=memories[name], booked={})
-            state = self._model[name](given, self._luck.chance(name, time))
-            memories[name], booked[name] = state.memory, state.booked
-        floats, counters = eqx.partition(_arrays(memories), eqx.is_inexact_array)
+        counts, floats = self._unravel(point)
+        before = Carry(counts, eqx.combine(floats, self._counters))
+        after, _, ledger = one_step(self._luck, before, jnp.asarray(time, jnp.int32))
+        floats, counters = eqx.partition(after.memories, eqx.is_inexact_array)
         same = jax.tree.leaves(jax.tree.map(jnp.array_equal, counters, self._counters))
-        return ravel_pytree((state.counts, floats))[0], booked, ~jnp.all(jnp.array(same, bool))
+        return ravel_pytree((after.counts, floats))[0], ledger, ~jnp.all(jnp.array(same, bool))
 
 
 class Search(NamedTuple):
@@ -109,10 +104,6 @@ def implicit(step: Map, point: Vector) -> Vector:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(point)), change)
 
     return lax.custom_root(lambda x: step(x) - x, point, lambda _, found: found, solve)
-
-
-def _arrays(tree: Any) -> Any:
-    return jax.tree.map(jnp.asarray, tree)
 
 
 def _settle(step: Map) -> tuple[Vector, Array]:

@@ -59,10 +59,5 @@ def chosen(leaves: Sequence[Named], parameters: str | Iterable[str] | None) -> l
     return [any(name in names for name in wanted) for names in known]
 
 
-def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """A name for each entry of an array, as `growth.survival[0, 3]`."""
-    return [f"{name}{list(at) if at else ''}" for at in np.ndindex(shape)]
-
-
 def _with_owners(name: str) -> list[str]:
     return [*(name[:at] for at, mark in enumerate(name) if mark in ".["), name]

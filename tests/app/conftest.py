@@ -12,8 +12,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from diffpop.app._editor import Editor
 from diffpop.app._opening import draft_of
-from diffpop.app._page import create_app
-from diffpop.workflows.scenario import parse_scenario
+from diffpop.app.page import create_app
+from diffpop.scenario.reader import parse_scenario
 
 # Only a hang reaches this. A wait ends as soon as the page is ready.
 PATIENCE_MS = 400_000

@@ -13,7 +13,9 @@ from diffpop.app._form import Layout
 from diffpop.app._results import Results
 from diffpop.app._session import Outcome
 from diffpop.app._writing import document_of, placed
-from diffpop.workflows.scenario import Scenario, ScenarioError, bundled_names, parse_scenario
+from diffpop.scenario import Scenario, ScenarioError
+from diffpop.scenario.bundled import bundled_names
+from diffpop.scenario.reader import parse_scenario
 
 LIFE = "life/AgeStructured"
 HERD = """

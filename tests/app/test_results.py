@@ -4,7 +4,7 @@ import pytest
 
 from diffpop.app._results import Request, causes, in_words
 from diffpop.app._writing import document_of
-from diffpop.workflows.scenario import Scenario
+from diffpop.scenario import Scenario
 
 DWINDLING = """
 format_version = 1

@@ -45,7 +45,6 @@ def test_the_normal_hierarchy_against_quadrature(pooled, agrees):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_knows_the_populations(pooled):
-    pytest.importorskip("arviz")
     east = pooled.to_arviz()["posterior"]["r"].sel(population="east")
     np.testing.assert_array_equal(east, pooled["east"].by_chain["r"])
 

@@ -88,7 +88,8 @@ def test_arviz_is_named_when_it_is_missing(dennis, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_finds_the_same_diagnostics(dennis):
-    arviz = pytest.importorskip("arviz")
+    import arviz
+
     data = dennis.to_arviz()
     assert data["posterior_predictive"]["count"].dims == ("chain", "draw", "time")
     assert int(data["sample_stats"]["diverging"].sum()) == 0

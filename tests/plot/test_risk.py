@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import diffpop as dp
 from diffpop.plot import risk as plot
-from diffpop.risk.estimate import proportion
+from diffpop.results.estimate import proportion
 from diffpop.risk.summary import summary_of
 
 TOTAL = np.array([[4, 2, 0], [4, 0, 0], [4, 3, 5], [4, 6, 7]], np.float32)

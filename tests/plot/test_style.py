@@ -2,7 +2,7 @@ import io
 
 import matplotlib as mpl
 
-from diffpop.plot._style import axes, label, legend, literal, series, whole_years
+from diffpop.plot.style import axes, label, legend, literal, series, whole_years
 
 
 def test_names_are_drawn_as_written():

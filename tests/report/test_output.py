@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import diffpop as dp
-from diffpop.report._output import csv_text, json_text, write_files
+from diffpop.report.output import csv_text, json_text, write_files
 
 
 def held(folder):

@@ -1,23 +1,32 @@
 import pytest
 
 import diffpop as dp
-from diffpop.plot._style import axes
-from diffpop.report import _page
+from diffpop.plot.style import axes
+from diffpop.report import kit, page
 
-PAGE = """{% extends "base.html" %}{% from "macros.html" import figure, table, warnings %}
-{% block content %}{{ table([name, "n"], [[name, 2230.0]], name) }}{{ warnings([name]) }}
-{{ figure(drawing, name) }}{% endblock %}"""
+NAME = '<b>"A" & B</b>'
 
 
-def test_users_text_stays_text():
-    name = '<b>"A" & B</b>'
-    template = _page._environment().from_string(PAGE)
-    page = _page.render(template, title=name, name=name, seed=0, drawing=axes(size=(1, 1))[0])
-    assert "<b>" not in page
-    assert page.count("&lt;b&gt;&#34;A&#34; &amp; B") == 8
-    assert f"diffpop {dp.__version__}, seed 0" in page
-    assert "<td>2,230</td>" in page
-    assert 'src="data:image/png;base64,iVBOR' in page
+class Everything(kit.Report):
+    document = _attachments = None
+
+    def _head(self):
+        return NAME, NAME, 0
+
+    def _parts(self):
+        table = dp.results.Table(NAME, [NAME, "n"], [[NAME, 2230.0]])
+        yield from (NAME, None, kit.Heading(NAME), table, kit.Highlighted(table, 0))
+        yield from (kit.Answer([NAME]), kit.Warnings([NAME]), kit.Notes([NAME]))
+        yield kit.Drawing(lambda: axes(size=(1, 1))[0], NAME)
+
+
+def test_users_text_stays_text_in_every_part():
+    html = Everything().page()
+    assert "<b>" not in html
+    assert html.count("&lt;b&gt;&#34;A&#34; &amp; B") == 16
+    assert f"diffpop {dp.__version__}, seed 0" in html
+    assert (html.count("<td>2,230</td>"), html.count('<tr class="highlight">')) == (2, 1)
+    assert 'src="data:image/png;base64,iVBOR' in html
 
 
 @pytest.mark.parametrize(
@@ -25,9 +34,9 @@ def test_users_text_stays_text():
     [(0.5, "0.500"), (99.96, "100"), (-0.0, "0"), (1.2e-7, "1.20e-07"), (None, "–"), (True, "yes")],
 )
 def test_number(value, shown):
-    assert _page.number(value) == shown
+    assert page.number(value) == shown
 
 
 def test_percent_keeps_small_chances_possible():
-    shown = [_page.percent(value) for value in (0, 1e-5, 0.05, 0.99999, 1, float("nan"))]
+    shown = [page.percent(value) for value in (0, 1e-5, 0.05, 0.99999, 1, float("nan"))]
     assert shown == ["0.0%", "<0.1%", "5.0%", ">99.9%", "100.0%", "–"]

@@ -10,8 +10,8 @@ from scipy import stats
 
 import diffpop as dp
 from diffpop import risk
+from diffpop.results.estimate import paired_proportion, proportion
 from diffpop.risk._tallies import Histogram, Moments
-from diffpop.risk.estimate import paired_proportion, proportion
 
 # The second path is stocked again after dying out.
 TOTAL = np.array([[10, 4, 0, 0], [10, 0, 6, 8], [10, 12, 5, 9], [10, 11, 14, 20]], np.float32)

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import diffpop as dp
-from diffpop.inference import _compiling, lanes
-from diffpop.simulation import blocks
+from diffpop._runtime import compiling
+from diffpop.inference import _kernels, lanes
+from diffpop.simulation.ensemble import block_size
 
 KEY = jax.random.key(0)
 HERD = np.full((2, 2, 3), 5.0)
@@ -77,7 +78,7 @@ def test_every_kernel_of_a_fit(monkeypatch):
         return kernel
 
     monkeypatch.setattr(lanes, "compiled", watched)
-    monkeypatch.setattr(_compiling, "compiled", watched)
+    monkeypatch.setattr(_kernels, "compiled", watched)
     dp.fit(dp.growth.Exponential, dp.datasets.load("hluhluwe_black_rhino"))
     assert len(kernels) >= 2
     with jax.enable_x64(True):
@@ -86,8 +87,8 @@ def test_every_kernel_of_a_fit(monkeypatch):
 
 
 def test_blocks_and_compiler_options_follow_the_device(monkeypatch):
-    on_cpu = blocks.block_size(cells=18, recorded=101)
+    on_cpu = block_size(cells=18, recorded=101)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(blocks.eqx, "filter_jit", lambda function, **options: options)
-    assert blocks.block_size(cells=18, recorded=101) >= 100_000 > 4096 >= on_cpu
-    assert blocks.compiled.__wrapped__(abs) == {"compiler_options": None}
+    monkeypatch.setattr(compiling.eqx, "filter_jit", lambda function, **options: options)
+    assert block_size(cells=18, recorded=101) >= 100_000 > 4096 >= on_cpu
+    assert compiling.compiled(lambda: None) == {"compiler_options": None}

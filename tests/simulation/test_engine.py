@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import diffpop as dp
-from diffpop.simulation import blocks
+from diffpop._runtime import threads
 
 KEY = jax.random.key(0)
 NDUMU = dp.Model(removal=dp.policy.Quota(2), growth=dp.demography.BirthDeath(0.14, 0.08))
@@ -44,7 +44,7 @@ def test_animals_are_whole_and_none_is_removed_that_is_not_there(runs):
 
 
 def test_a_path_depends_on_neither_replicates_nor_threads_nor_jit(runs, monkeypatch):
-    monkeypatch.setattr(blocks, "workers", lambda: 3)
+    monkeypatch.setattr(threads, "workers", lambda: 3)
     fewer = dp.simulate(NDUMU, 35, steps=50, replicates=9001, key=KEY)
     np.testing.assert_array_equal(fewer.total, runs.total[:9001])
     streamed = [block.total for block in dp.simulate_blocks(NDUMU, 35, 50, 9001, key=KEY)]

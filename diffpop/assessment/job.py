@@ -1,0 +1,114 @@
+"""The main job: a park's survey table in, removal advice out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from diffpop._errors import InputError, held_warnings
+from diffpop._runtime.settings import float64
+from diffpop.assessment.findings import find
+from diffpop.assessment.report import Assessment
+from diffpop.assessment.settings import Settings
+from diffpop.data import Surveys
+from diffpop.data.surveys import LOSS_SIGNS
+from diffpop.random.philox import key_words
+from diffpop.readers import read_surveys
+
+
+def assess(
+    surveys: Any,
+    *,
+    key: Any,
+    years: int = 20,
+    risk: float = 0.05,
+    floor: float = 0.5,
+    max_rate: float | None = None,
+    removals: Sequence[int] = (),
+    noise: str | None = None,
+    death_rate: float | None = None,
+    demographic_variance: float | None = None,
+    unit: float | None = None,
+    bayes: bool = False,
+    replicates: int = 8000,
+    progress: Callable[[str], None] | None = None,
+) -> Assessment:
+    """How many animals can be removed each year, from counts and recorded losses.
+
+    It fits a family of growth models and forecasts each option with all of them. The advice is the
+    largest whole yearly removal under which the median forecast ends at or above today's abundance
+    and the risk stays within its limit. Print the result, or `save` it as a report.
+
+    Args:
+        surveys: `Surveys`, or anything that `read_surveys` opens with no options.
+        key: A JAX random key.
+        years: How far to look ahead.
+        risk: The greatest acceptable chance of ever falling to the floor.
+        floor: The abundance to stay above, as a share of today's.
+        max_rate: The fastest growth that the species can achieve in a year, before recorded deaths.
+            A fit that needs more gets no weight, and is fitted again with r at this limit.
+        removals: Yearly removals to forecast, beside those chosen for you.
+        noise: `"observation"`, `"process"` or `"both"`, as in `fit`. By default the counts decide.
+        death_rate: Future natural deaths and poaching per animal and year, in place of the recorded
+            rate of the last ten years. Deaths that were never recorded are already in the growth.
+        demographic_variance: The variance of one animal's contribution to the next year. By
+            default the least that the record implies.
+        unit: How many animals a count or a loss of 1 stands for, such as 1000.
+        bayes: Draw each model's parameters from its posterior, and not about its best fit.
+        replicates: How many futures to simulate.
+        progress: A function that is told each stage of the work.
+    """
+    settings = Settings(
+        years,
+        risk,
+        floor,
+        max_rate,
+        removals,
+        noise,
+        death_rate,
+        demographic_variance,
+        unit,
+        bool(bayes),
+        replicates,
+    )
+    high, low = np.asarray(key_words(key)).tolist()
+    seed = high << 32 | low
+    table = surveys if isinstance(surveys, Surveys) else read_surveys(surveys)
+    with float64():
+        found = find(
+            _in_animals(table, settings.unit), settings, jax.random.key(seed), progress or _ignore
+        )
+        for outcome in (*found.options, *found.rules):
+            outcome.bands  # noqa: B018 (it is cached, and must be simulated in float64)
+    return Assessment(**vars(found), seed=seed)
+
+
+def _ignore(stage: str) -> None:
+    pass
+
+
+def _in_animals(surveys: Surveys, unit: float | None) -> Surveys:
+    counts = surveys.count[surveys.made]
+    if unit is None and counts.max() < 100 and np.any(counts != np.round(counts)):
+        row = np.flatnonzero(surveys.made & (surveys.count != np.round(surveys.count)))[0]
+        raise InputError(
+            f"{surveys.where(row)}: a count of {surveys.count[row]:g} is no whole number of "
+            "animals. If the table is in thousands or millions, say so with --unit 1000 or --unit "
+            "1000000 (unit= in Python). If it is in animals, pass --unit 1. A density or an index "
+            "cannot say how many animals may go."
+        )
+    if unit is None or unit == 1:
+        return surveys
+    columns = {name: getattr(surveys, name) for name in ("count", "se", *LOSS_SIGNS)}
+    with held_warnings():  # Its gaps were reported when it was read.
+        return Surveys(
+            surveys.time,
+            **{name: rows * unit for name, rows in columns.items() if rows is not None},
+            survey_at=surveys.survey_at,
+            losses_over=surveys.losses_over,
+            source=surveys.source,
+            population=surveys.population,
+            labels=surveys.labels,
+            notes=(*surveys.notes, f"Counts and losses were multiplied by {unit:,.10g}."),
+        )

@@ -1,0 +1,98 @@
+"""Self-contained HTML pages, in which users' text stays text.
+
+Templates import what they need from `macros.html`, and format values with the filters below.
+"""
+
+import base64
+import functools
+import io
+import math
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+
+from diffpop import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from diffpop.data import Surveys
+
+MISSING = "–"
+
+
+def render(template: str, package: str = "diffpop.report", **context: Any) -> str:
+    """A template from the `templates` folder of a package, filled in."""
+    return _environment(package).get_template(template).render(version=__version__, **context)
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """A value for people to read: `digits` significant figures, and whole animals in full.
+
+    Text passes through, and a missing value is a dash. Give a year as text, or it gets a comma.
+
+    >>> number(0.084321), number(2230.4), number(12), number(float("nan"))
+    ('0.0843', '2,230', '12', '–')
+    """
+    if value is None or isinstance(value, str):
+        return MISSING if value is None else value
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    value = float(value) + 0.0
+    if not math.isfinite(value):
+        return MISSING if math.isnan(value) else "∞" if value > 0 else "-∞"
+    rounded = float(f"{value:.{digits}g}")
+    if abs(value) < 1e12 and (value.is_integer() or abs(rounded) >= 10 ** (digits - 1)):
+        return f"{value:,.0f}"
+    return f"{value:#.{digits}g}"
+
+
+def percent(value: Any, decimals: int = 1) -> str:
+    """A fraction as a percentage, which never rounds a chance to impossible or to certain.
+
+    >>> percent(0.0512), percent(0.0001), percent(0)
+    ('5.1%', '<0.1%', '0.0%')
+    """
+    if value is None or not math.isfinite(value):
+        return MISSING
+    least = 10.0 ** -(decimals + 2)
+    if 0 < value < least:
+        return f"<{least:.{decimals}%}"
+    if 1 - least < value < 1:
+        return f">{1 - least:.{decimals}%}"
+    return f"{float(value):.{decimals}%}"
+
+
+def described(surveys: "Surveys") -> str:
+    """A table of surveys, for a subtitle."""
+    name, times = surveys.population or Path(surveys.source or "").name, surveys.time[surveys.made]
+    span = f"{len(times)} surveys, {times[0]:.10g} to {times[-1]:.10g}"
+    return f"{name}: {span}" if name else span
+
+
+def inline(figure: "Figure") -> str:
+    """A figure as the address of an image that is held in the page itself."""
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        # A script that the font lacks shows as boxes, which needs no warning for each letter.
+        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        figure.savefig(image, format="png", dpi=170)
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")
+
+
+@functools.cache
+def _environment(package: str) -> jinja2.Environment:
+    folders = [jinja2.PackageLoader(name) for name in (package, "diffpop.report")]
+    environment = jinja2.Environment(
+        loader=jinja2.ChoiceLoader(folders),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=number, percent=percent, inline=inline)
+    environment.globals.update(zip=zip)
+    return environment

@@ -1,0 +1,211 @@
+"""A checked scenario, and what can be done with it."""
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import tomli_w
+
+from diffpop._errors import InputError, ProcessError, check_choice
+from diffpop._runtime.settings import float64
+from diffpop.report.output import write_files
+from diffpop.risk import PseudoExtinction, compare
+from diffpop.scenario._mistakes import blamed, placed
+from diffpop.scenario.alternatives import Plan, plans
+from diffpop.scenario.optimization_report import OptimizationReport
+from diffpop.scenario.optimizing import optimized
+from diffpop.scenario.processes import table_of
+from diffpop.scenario.schema import Document, plain_copy, validated
+from diffpop.scenario.simulation_report import SimulationReport
+from diffpop.simulation import Model, simulate_blocks
+
+
+class Scenario:
+    """A model, its starting population, run settings and named alternatives.
+
+    `read_scenario` makes one from a file. It is checked in full when it is made, holds every
+    number that it needs, and never changes. Two are equal if their tables are.
+
+    Args:
+        document: The tables of a scenario file, as dictionaries and lists. It can name no file.
+        source: What to call it in messages.
+        notes: How its life tables were read.
+
+    Attributes:
+        settings: The checked tables, with their defaults, as in `settings.run.steps`.
+        pseudo_extinction: The criterion, or None.
+    """
+
+    def __init__(
+        self, document: Mapping[str, Any], source: str = "", notes: tuple[str, ...] = ()
+    ) -> None:
+        self.source, self.notes = source, notes
+        with placed(source, document):
+            self._document = plain_copy(document)
+            self.settings: Document = validated(self._document)
+            self._plans = plans(self.settings)
+            self.pseudo_extinction = self._criterion()
+            for plan in self._plans.values():
+                self._check_runs(plan)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of the baseline, and then those of the alternatives."""
+        return tuple(self._plans)
+
+    def model(self, name: str | None = None) -> Model:
+        """The model of an alternative. By default, that of the baseline."""
+        return self._plan(name).model
+
+    def initial(self, name: str | None = None) -> np.ndarray:
+        """The starting counts of an alternative. By default, those of the baseline."""
+        return self._plan(name).initial.copy()
+
+    def run(self) -> SimulationReport:
+        """Simulate the baseline and every alternative on common random numbers, in float64."""
+        settings, run = self.settings, self.settings.run
+        try:
+            with float64():
+                comparison = compare(
+                    {name: plan.model for name, plan in self._plans.items()},
+                    {name: plan.initial for name, plan in self._plans.items()},
+                    run.steps,
+                    run.replicates,
+                    key=jax.random.key(run.seed),
+                    threshold=settings.risk.threshold,
+                    pseudo_extinction=self.pseudo_extinction,
+                    demographic=run.demographic,
+                    environmental=run.environmental,
+                )
+        except InputError as error:
+            raise InputError(": ".join(filter(None, (self.source, str(error))))) from error
+        return SimulationReport(
+            title=settings.title or self.source or "Scenario",
+            description=settings.description,
+            comparison=comparison,
+            run=run.model_dump(),
+            regions=settings.population.regions,
+            criterion=self.pseudo_extinction,
+            descriptions={name: plan.description for name, plan in self._plans.items()},
+            processes={
+                name: {process: entry.table for process, entry in plan.entries.items()}
+                for name, plan in self._plans.items()
+            },
+            scenario_text=self.to_text(),
+            reading_notes=self.notes,
+        )
+
+    def optimize(self, iterations: int | None = None) -> OptimizationReport:
+        """Tune the policy that the `[optimize]` table names. `iterations` replaces the table's."""
+        if iterations is None or self.settings.optimize is None:
+            return optimized(self)
+        table = {**self._document["optimize"], "iterations": iterations}
+        return optimized(Scenario({**self._document, "optimize": table}, self.source, self.notes))
+
+    def with_run(self, **settings: Any) -> "Scenario":
+        """A copy with other values in its `[run]` table, such as `seed=3`. None keeps a value."""
+        given = {name: value for name, value in settings.items() if value is not None}
+        document = {**self._document, "run": {**self._document["run"], **given}}
+        return Scenario(document, self.source, self.notes) if given else self
+
+    def with_alternative(self, name: str, model: Model, description: str = "") -> "Scenario":
+        """A copy with one more alternative, which runs `model`. Its parts must be built in."""
+        base, tables = self.model(), {process: table_of(model[process]) for process in model}
+        kept = [process for process in base if process in tables]
+        in_order = kept == list(model)[: len(kept)]
+        changes, last = [], None
+        for process, table in tables.items():
+            moved = last is not None and not (in_order and process in kept)
+            place = {"after": last} if moved else {}
+            if last is None and kept and kept[0] != process:
+                place = {"before": kept[0]}
+            if place or process not in kept or table != table_of(base[process]):
+                changes.append({"name": process, **table, **place})
+            last = process
+        alternative = {
+            "name": name,
+            "description": description or None,
+            "without": [process for process in base if process not in tables] or None,
+            "process": changes or [{"name": kept[0]}],
+        }
+        others = self._document.get("alternative", [])
+        document = {**self._document, "alternative": [*others, alternative]}
+        return Scenario(document, self.source, self.notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables, as a copy that can be changed and made into another scenario."""
+        return copy.deepcopy(self._document)
+
+    def to_text(self) -> str:
+        """The scenario in TOML. Life tables are written into it, so it needs no other file."""
+        return _toml(self._document)
+
+    def save(self, path: str | Path, overwrite: bool = False) -> None:
+        """Write `to_text` to a file. The comments of a file that it was read from are not kept."""
+        write_files(Path(path).parent, {Path(path).name: self.to_text()}, overwrite)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self.settings == other.settings
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.settings.title or self.source!r}: {', '.join(self.names)}>"
+
+    def _plan(self, name: str | None) -> Plan:
+        name = self.settings.baseline if name is None else name
+        check_choice("The alternative", name, self._plans)
+        return self._plans[name]
+
+    def _criterion(self) -> PseudoExtinction | None:
+        given = self.settings.risk.pseudo_extinction
+        if given is None:
+            return None
+        with blamed(("risk", "pseudo_extinction"), type(given).model_fields):
+            criterion = PseudoExtinction(**given.model_dump())
+            for plan in self._plans.values():
+                shape = (1,) * (3 - plan.initial.ndim) + plan.initial.shape
+                jax.eval_shape(criterion.reached, np.zeros(shape))
+        return criterion
+
+    def _check_runs(self, plan: Plan) -> None:
+        """Trace the model, so that parts that do not fit are found before anything is run."""
+        run = self.settings.run
+        noise: dict[str, Any] = {"demographic": run.demographic, "environmental": run.environmental}
+        with blamed(plan.key or ("process",)), float64():
+            try:
+                # Nothing is simulated until a block is asked for.
+                key = np.zeros(2, np.uint32)
+                simulate_blocks(plan.model, plan.initial, run.steps, 1, key=key, **noise)
+            except ProcessError as error:
+                entry = plan.entries[error.process]
+                if plan.key and entry.key[:2] != plan.key:
+                    raise
+                with blamed(entry.key, entry.table):
+                    raise InputError(str(error.__cause__)) from None
+
+
+def _toml(table: dict[str, Any], heading: str = "") -> str:
+    """TOML with a heading for each process, and each value on one line, as a person writes it."""
+    lines, sections = [], []
+    for name, value in table.items():
+        if not heading and isinstance(value, dict):
+            sections.append(f"\n[{name}]\n{_toml(value, f'{name}.')}")
+        elif name in ("process", "alternative", "limit") and value and isinstance(value, list):
+            sections += [
+                f"\n[[{heading}{name}]]\n{_toml(one, f'{heading}{name}.')}" for one in value
+            ]
+        else:
+            lines.append(f"{name} = {_inline(value)}\n")
+    return "".join(lines + sections)
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{name} = {_inline(one)}' for name, one in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    if type(value) in (int, float):
+        return repr(value)
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").removesuffix("\n")

@@ -1,0 +1,145 @@
+"""One step of a model, as a pure function. Paths, equilibria and filters are loops around it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from diffpop._errors import InputError, ProcessError
+from diffpop._parameters import NON_NEGATIVE, Value, is_schedule, within_domains
+from diffpop.random.philox import streams
+from diffpop.simulation.chance import Address, Chance
+from diffpop.simulation.draws import drawn
+from diffpop.simulation.setup import Setup, largest_count
+from diffpop.simulation.state import State
+
+# No process can have this name, so the draws that round the starting counts are apart from theirs.
+_START = "_start"
+
+
+class Carry(NamedTuple):
+    """All that one step hands to the next: the counts, and each process's memory by name."""
+
+    counts: Array
+    memories: dict[str, Any]
+
+
+class Luck:
+    """Makes the `Chance` of each process for one replicate. Gradient estimators subclass it."""
+
+    def __init__(self, setup: Setup, index: Array) -> None:
+        self.setup = drawn(setup, index)
+        names = (_START, *setup.model, *(f"{name}/memory" for name in setup.model))
+        self._streams = dict(zip(names, streams(setup.words, names), strict=True))
+        self._index = index
+
+    def address(self, name: str, time: Array) -> Address:
+        """Where in the generator this process's numbers for this step begin."""
+        key, replicate, origin = self._streams[name]
+        return key + time.astype(jnp.uint32), replicate + self._index, origin
+
+    def chance(self, name: str, time: Array) -> Chance:
+        return Chance(self.address(name, time), self.setup.demographic, self.setup.environmental)
+
+    def checked(self, counts: Array) -> Array:
+        """Counts that are negative, or should be whole and are not, become NaN."""
+        good = counts >= 0
+        if self.setup.whole:
+            good &= counts == jnp.floor(counts)
+        return jnp.where(good, counts, jnp.nan)
+
+    def after(self, counts: Array) -> Array:
+        """The counts that a process left, to be handed to the next."""
+        return counts
+
+    def open(self, time: Array) -> None:
+        """Called before each step, and with time -1 before the start is drawn."""
+
+    def close(self) -> Any:
+        """Arrays to keep on record about what has been drawn since `open`."""
+        return None
+
+
+def begin(luck: Luck) -> Carry:
+    """The counts at time 0, and each process's first memory."""
+    setup, time = luck.setup, jnp.int32(0)
+    given = jnp.asarray(setup.initial, float)
+    counts = luck.chance(_START, time).round(given)
+    good = within_domains(setup.model) & jnp.all(NON_NEGATIVE.contains(given))
+    if setup.whole:
+        good &= given.sum() <= largest_count()
+    counts = counts * jnp.where(good, 1.0, jnp.nan)
+    state = State(counts, time, counts)
+    memories = {
+        name: _process_at(setup, name, time).initial_memory(
+            state, luck.chance(f"{name}/memory", time)
+        )
+        for name in setup.model
+    }
+    return Carry(counts, jax.tree.map(_settled, memories))
+
+
+def step(luck: Luck, carry: Carry, time: Array) -> tuple[Carry, Array, dict[str, Any]]:
+    """Let each process act once, from `time` to the next. `luck` decides what their draws mean.
+
+    Returns the new carry, its total, and what the processes did, under the field names of `Run`.
+    """
+    setup, state = luck.setup, State(carry.counts, time, carry.counts)
+    booked, kept = {}, {}
+    for name in setup.model:
+        state = _act(luck, name, state, carry.memories[name])
+        booked[name], kept[name] = state.booked, state.memory
+    # One bad count spoils the whole replicate, for good: a later `where` could hide it.
+    total = state.total
+    good = (total <= (largest_count() if setup.whole else jnp.inf)) & (total < jnp.inf)
+    spoil = jnp.where(good & ~jnp.isnan(carry.counts.ravel()[0]), 0.0, jnp.nan)
+    ledger = _ledger(booked, spoil) | {"shared": state.shared}
+    return Carry(state.counts + spoil, kept), total + spoil, ledger
+
+
+def _act(luck: Luck, name: str, state: State, memory: Any) -> State:
+    given = dataclasses.replace(state, memory=memory, booked={})
+    try:
+        state = _process_at(luck.setup, name, state.time)(given, luck.chance(name, state.time))
+    except InputError as error:
+        refusal = ProcessError(f"{name}: {error}")
+        refusal.process = name
+        raise refusal from error
+    if not isinstance(state, State):
+        raise InputError(f"{name} must return a State, such as state.replace(counts).")
+    kept = jax.tree.map(_settled, state.memory)
+    if jax.tree.map(jnp.shape, kept) != jax.tree.map(jnp.shape, memory):
+        raise InputError(f"{name} must remember arrays shaped as its initial_memory gives them.")
+    return dataclasses.replace(state, counts=luck.after(luck.checked(state.counts)), memory=kept)
+
+
+def _settled(value: Value) -> Array:
+    """An array whose type cannot change from one step to the next."""
+    return jnp.asarray(value, jnp.result_type(value))
+
+
+def _process_at(setup: Setup, name: str, time: Array) -> Any:
+    """A process with each of its schedules replaced by the value for this step."""
+
+    def now(node: Any) -> Any:
+        if is_schedule(node):
+            return node.at(time)
+        return jnp.asarray(node) if eqx.is_array(node) else node
+
+    return jax.tree.map(now, setup.model[name], is_leaf=is_schedule)
+
+
+def _ledger(booked: dict[str, dict[str, Array]], spoil: Array) -> dict[str, dict[str, Array]]:
+    """What the processes booked in one step, under the field names of `Run`."""
+
+    def entries(kind: str) -> dict[str, Array]:
+        return {name: kinds[kind] + spoil for name, kinds in booked.items() if kind in kinds}
+
+    ledger = {kind: entries(kind) for kind in ("births", "deaths")}
+    for kind in ("removed", "added"):
+        ledger[f"{kind}_by_class"] = entries(kind)
+        ledger[kind] = {name: animals.sum() for name, animals in entries(kind).items()}
+    return ledger

@@ -1,0 +1,64 @@
+import json
+
+import pytest
+from typer.testing import CliRunner
+
+from diffpop.cli import application
+from diffpop.matrix_job.report import MatrixReport
+
+HERD = "stage,=calf,<b>cow\n=calf,0,1\n<b>cow,0.5,0.8\n"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(text, *options):
+        (tmp_path / "herd.csv").write_text(text)
+        return CliRunner().invoke(application(), ["matrix", "herd.csv", *options])
+
+    return run
+
+
+def test_the_whole_analysis(run, tmp_path, released_keys):
+    options = ["--newborn", "=calf", "--counts", "10,20", "--remove", "<b>cow=10"]
+    result = run(HERD, *options, "--steps-per-year", "1", "--json")
+    assert result.exit_code == 0, result.output
+    document = json.loads(result.stdout)
+    released_keys(document, "matrix")
+    assert document["growth_rate"] == pytest.approx(0.4 + 0.66**0.5, rel=1e-13)
+    assert document["life_history"]["generation_time"]["renewal"] == pytest.approx(4.757356)
+    assert document["removal"]["after"] == pytest.approx(1.15)
+    assert "grows by 15.00% in the next year, which is below the long-run rate" in result.stderr
+    folder = tmp_path / "herd-matrix"
+    assert sorted(path.name for path in folder.iterdir()) == sorted(MatrixReport.FILE_NAMES)
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert (page.count("<img"), "<b>cow" in page, "&lt;b&gt;cow" in page) == (4, False, True)
+    assert (folder / "entries.csv").read_text().splitlines()[1].startswith("'=calf,<b>cow,0.5,")
+
+
+@pytest.mark.parametrize("text", ["0.9,0\n0.1,0.9\n", "0,0\n0.5,0\n"])
+def test_results_that_do_not_exist_are_null_and_explained(run, text):
+    result = run(text, "--counts", "1,1", "--json")
+    assert result.exit_code == 0, result.output
+    document = json.loads(result.stdout)
+    assert document["elasticity"] == [[None, None], [None, None]]
+    assert "has no sensitivities" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--counts", "1,2,3"], "each of 2 stages"),
+        (["--counts", "1,two"], "not 'two'"),
+        (["--counts", "1,<b>cow=2"], "every number, or of none"),
+        (["--remove", "1,1"], "needs the counts"),
+        (["--counts", "1,1", "--remove", "0,2"], "cannot be removed from '<b>cow'"),
+        (["--newborn", "calf"], "Did you mean '=calf'"),
+    ],
+)
+def test_bad_options_exit_with_2_and_leave_nothing(run, tmp_path, options, message):
+    result = run(HERD, *options)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert message in result.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["herd.csv"]
