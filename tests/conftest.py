@@ -19,7 +19,9 @@ UNOPTIMISED = "jax_disable_most_optimizations"
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--stock-compiler", action="store_true", help="Compile as for a user, which takes longer."
+        "--stock-compiler",
+        action="store_true",
+        help="Set JAX as a user has it, which takes longer.",
     )
     parser.addoption(
         "--record-keys", action="store_true", help="At a release, pin the JSON keys that are new."
@@ -38,6 +40,8 @@ def hurry_the_compiler():
 def pytest_configure(config):
     if not config.getoption("--stock-compiler"):
         hurry_the_compiler()
+        # Whatever passes with this also passes without it.
+        jax.config.update("jax_numpy_rank_promotion", "raise")
     # Tracing makes many short-lived objects, and looking for cycles among them is slow.
     gc.set_threshold(100_000)
     # Workers share what they compile, and commands leave the user's own cache alone.

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +17,16 @@ T = TypeVar("T")
 def float64() -> contextlib.AbstractContextManager:
     """Work in double precision until the block ends, as every driver does."""
     return jax.enable_x64(True)
+
+
+@contextlib.contextmanager
+def broadcasting() -> Iterator[None]:
+    """For code whose arguments broadcast as NumPy's do, whatever the caller's rank promotion.
+
+    Never put it around a user's process or statistic, which is theirs to have checked.
+    """
+    with jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def on_cpu() -> bool:

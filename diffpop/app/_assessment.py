@@ -10,7 +10,7 @@ from diffpop import datasets
 from diffpop._errors import InputError
 from diffpop.app._columns import CHOICES, Upload, read
 from diffpop.app._question import MAIN, MORE, NOISES, READING, Question, blamed, reworded
-from diffpop.app._session import Form, html, latest, uploaded, zipped
+from diffpop.app._session import Form, downloads, html, latest, uploaded, zipped
 from diffpop.assessment.job import assess
 from diffpop.data import Surveys
 
@@ -26,18 +26,12 @@ class _Request(NamedTuple):
 
 
 def layout() -> ui.Tag:
-    downloads = ui.div(
-        "Download",
-        ui.download_button("advice_archive", "Results", class_="btn-sm fresh"),
-        ui.download_button("advice_report", "Report", class_="btn-sm fresh"),
-        class_="downloads",
-    )
     return ui.div(
         {"data-form": "assessment", "class": "assessment"},
         ui.div(
             ui.input_file("survey_file", "", button_label="Upload a survey table"),
             ui.HTML(html("examples.html", name="survey_example", examples=_EXAMPLES)),
-            downloads,
+            downloads(advice_archive="Results", advice_report="Report"),
             class_="toolbar",
         ),
         ui.div(id="question"),

@@ -14,40 +14,33 @@ from diffpop.app._session import Edit
 from diffpop.assessment.job import assess
 
 
-def _field(name: str, label: str, text: str, domain: Domain, kind: str = "number") -> Any:
-    """A field that starts at the default of `assess`, and may be blank if there is none."""
-    default = inspect.signature(assess).parameters[name].default
-    start = "" if not default else f"{default:.0%}" if domain.high == 1 else str(default)
-    return name, Field(label, text, kind, start=start, optional=not default, domain=domain)
+def _asked(**fields: tuple[Any, ...]) -> dict[str, Field]:
+    """Fields that start at the defaults of `assess`, and may be blank where there is none."""
+    made = {}
+    for name, (label, text, domain, *kind) in fields.items():
+        default = inspect.signature(assess).parameters[name].default
+        start = "" if not default else f"{default:.0%}" if domain.high == 1 else str(default)
+        made[name] = Field(label, text, *kind, start=start, optional=not default, domain=domain)
+    return made
 
 
 _SHARE = Domain(0, 1, open=True)
-MAIN = dict(
-    [
-        _field(
-            "max_rate",
-            "Fastest possible growth",
-            "In a year, before deaths, such as 15%. Give it if you know it.",
-            POSITIVE,
-        ),
-        _field("years", "Years ahead", "How far to forecast.", Domain(1, 200), "whole"),
-        _field("floor", "Floor", "The share of today's numbers to stay above.", _SHARE),
-        _field("risk", "Acceptable risk", "The chance of ever falling to the floor.", _SHARE),
-        _field("removals", "A removal to try", "Animals a year. Optional.", NON_NEGATIVE, "whole"),
-    ]
+_FASTEST = "In a year, before deaths, such as 15%. Give it if you know it."
+MAIN = _asked(
+    max_rate=("Fastest possible growth", _FASTEST, POSITIVE),
+    years=("Years ahead", "How far to forecast.", Domain(1, 200), "whole"),
+    floor=("Floor", "The share of today's numbers to stay above.", _SHARE),
+    risk=("Acceptable risk", "The chance of ever falling to the floor.", _SHARE),
+    removals=("A removal to try", "Animals a year. Optional.", NON_NEGATIVE, "whole"),
 )
 MORE = {
     "survey_at": Field(
         "Time of the survey", "0 is January and 1 is December.", start="0.5", domain=PROBABILITY
     ),
-    **dict(
-        [
-            _field("unit", "Unit", "1000 if the table is in thousands.", POSITIVE),
-            _field(
-                "death_rate", "Future death rate", "In place of the recorded rate.", PROBABILITY
-            ),
-            _field("replicates", "Replicates", "Futures to simulate.", Domain(2, 10**5), "whole"),
-        ]
+    **_asked(
+        unit=("Unit", "1000 if the table is in thousands.", POSITIVE),
+        death_rate=("Future death rate", "In place of the recorded rate.", PROBABILITY),
+        replicates=("Replicates", "Futures to simulate.", Domain(2, 10**5), "whole"),
     ),
     "seed": Field("Seed", kind="whole", start="0", domain=Domain(0, 2**32 - 1)),
 }

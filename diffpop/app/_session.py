@@ -5,6 +5,7 @@ The browser sends each edit as text, and the server answers with the whole form,
 """
 
 import asyncio
+import functools
 import io
 import logging
 import tempfile
@@ -13,7 +14,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-from shiny import Inputs, Session, reactive
+from shiny import Inputs, Session, reactive, ui
 
 from diffpop._errors import InputError, held_warnings
 from diffpop._runtime.settings import float64
@@ -30,6 +31,7 @@ _WORKER = Pool(1)
 # Edits come in bursts, and a change of structure costs a compilation.
 _PAUSE_SECONDS = 0.25
 _LOG = logging.getLogger("diffpop.app")
+html = functools.partial(render, package="diffpop.app")
 
 
 class Outcome(NamedTuple):
@@ -41,8 +43,11 @@ class Outcome(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def html(template: str, **context: Any) -> str:
-    return render(template, "diffpop.app", **context)
+def downloads(**buttons: str) -> ui.Tag:
+    """A row of download buttons, labelled by their ids. Results are offered only while fresh."""
+    classes = {name: "btn-sm" + " fresh" * (name != "scenario") for name in buttons}
+    row = (ui.download_button(name, buttons[name], class_=classes[name]) for name in buttons)
+    return ui.div("Download", *row, class_="downloads")
 
 
 def problem(error: Exception) -> str:

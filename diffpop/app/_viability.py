@@ -14,7 +14,7 @@ from diffpop.app._draft import Draft
 from diffpop.app._editor import Editor
 from diffpop.app._opening import blank_draft, draft_of
 from diffpop.app._results import Request, Results
-from diffpop.app._session import Form, html, latest, made, problem, uploaded, zipped
+from diffpop.app._session import Form, downloads, html, latest, made, problem, uploaded, zipped
 from diffpop.app._writing import document_of
 from diffpop.scenario import Scenario, read_scenario
 from diffpop.scenario.bundled import bundled_names
@@ -27,16 +27,10 @@ def layout() -> ui.Tag:
         "Start from blank tables", class_="btn btn-default", data_input="example", value=""
     )
     upload = ui.input_file("scenario_file", "", multiple=True, button_label="Upload a scenario")
-    downloads = ui.div(
-        "Download",
-        ui.download_button("scenario", "Scenario", class_="btn-sm"),
-        ui.download_button("archive", "Results", class_="btn-sm fresh"),
-        ui.download_button("report", "Report", class_="btn-sm fresh"),
-        class_="downloads",
-    )
+    offered = downloads(scenario="Scenario", archive="Results", report="Report")
     return ui.div(
         {"data-form": "viability", "class": "viability"},
-        ui.div(ui.HTML(examples), upload, blank, downloads, class_="toolbar"),
+        ui.div(ui.HTML(examples), upload, blank, offered, class_="toolbar"),
         ui.div(id="opening"),
         ui.div(
             ui.div(id="editor", class_="pane"),

@@ -15,6 +15,7 @@ from diffpop.assessment.outlook import Monitoring, Outcome, Outlook
 from diffpop.assessment.settings import Settings
 from diffpop.data import Surveys
 from diffpop.inference.forecasting import RECENT_YEARS, recorded_death_rate
+from diffpop.inference.uncertainty import generator
 
 _WORTH_SAMPLING = 0.01
 
@@ -100,7 +101,7 @@ def find(
         parts, weights = [*parts, futures], [*weights, candidate.weight]
 
     advance("Forecasting the options")
-    random = np.random.default_rng(np.asarray(jax.random.key_data(mixing)))
+    random = generator(mixing)
     overall = outlook(mixed(parts, weights, settings.replicates, random))
     guess = sum((one.removal or 0) * one.candidate.weight for one in verdicts)
     removal, recent = overall.largest_quota(guess=round(guess)), _recent_removal(surveys)

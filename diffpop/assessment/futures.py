@@ -15,6 +15,7 @@ from diffpop.data import Surveys
 from diffpop.growth import Law, ThetaLogistic
 from diffpop.inference import Fit
 from diffpop.inference.forecasting import environmental_sd
+from diffpop.inference.uncertainty import generator
 
 
 class NetGrowth(Law):
@@ -65,7 +66,7 @@ def draw_futures(
 ) -> tuple[Futures, tuple[str, ...]]:
     """Populations that fit the counts under one model, and any warnings from sampling them."""
     fits, parts, cautions = candidate.fits, [], []
-    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    random = generator(key)
     support = np.exp([fit.loglik - candidate.fit.loglik for fit in fits])
     for index, fit in enumerate(fits):
         own = jax.random.fold_in(key, index)

@@ -59,33 +59,17 @@ def assess(
         replicates: How many futures to simulate.
         progress: A function that is told each stage of the work.
     """
-    settings = Settings(
-        years,
-        risk,
-        floor,
-        max_rate,
-        removals,
-        noise,
-        death_rate,
-        demographic_variance,
-        unit,
-        bool(bayes),
-        replicates,
-    )
+    asked = years, risk, floor, max_rate, removals, noise, death_rate, demographic_variance, unit
+    settings = Settings(*asked, bool(bayes), replicates)
     high, low = np.asarray(key_words(key)).tolist()
     seed = high << 32 | low
     table = surveys if isinstance(surveys, Surveys) else read_surveys(surveys)
     with float64():
-        found = find(
-            _in_animals(table, settings.unit), settings, jax.random.key(seed), progress or _ignore
-        )
+        animals, tell = _in_animals(table, settings.unit), progress or (lambda stage: None)
+        found = find(animals, settings, jax.random.key(seed), tell)
         for outcome in (*found.options, *found.rules):
             outcome.bands  # noqa: B018 (it is cached, and must be simulated in float64)
     return Assessment(**vars(found), seed=seed)
-
-
-def _ignore(stage: str) -> None:
-    pass
 
 
 def _in_animals(surveys: Surveys, unit: float | None) -> Surveys:

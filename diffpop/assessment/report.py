@@ -12,17 +12,8 @@ from diffpop.assessment import _words as words
 from diffpop.assessment._words import animals
 from diffpop.assessment.findings import Findings, Verdict
 from diffpop.assessment.outlook import LEVELS, Outcome
-from diffpop.report.kit import (
-    Answer,
-    Drawing,
-    Heading,
-    Highlighted,
-    Notes,
-    Part,
-    Report,
-    Warnings,
-    filled,
-)
+from diffpop.report import kit
+from diffpop.report.kit import Answer, Drawing, Heading, Notes, Part, Report, Warnings
 from diffpop.report.output import csv_text
 from diffpop.report.page import MISSING, described, number, percent
 from diffpop.results import Table
@@ -65,7 +56,7 @@ class Assessment(Findings, Report):
         ]
         least = min(one.candidate.fit.aicc for one in self.models if not one.candidate.excluded)
         models = [_model_cells(one, least) for one in self.models]
-        return filled(
+        return kit.filled(
             options=Table("Fixed removals", ["Each year", *ahead, "Test"], options, (4,)),
             rules=Table(
                 "Rules that follow the surveys",
@@ -149,7 +140,7 @@ class Assessment(Findings, Report):
 
     def _marked_tables(self) -> dict[str, Part]:
         tables, chosen = self.tables(), self.options.index(self.option(self.recommended_removal))
-        return {**tables, "options": Highlighted(tables["options"], chosen)}
+        return {**tables, "options": kit.Highlighted(tables["options"], chosen)}
 
     def _attachments(self) -> Iterator[str]:
         outcomes = (*self.options, *self.rules)

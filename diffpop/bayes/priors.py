@@ -19,8 +19,7 @@ from diffpop.growth import Allee, Law, Ramp
 from diffpop.inference.fitting import checked_options
 from diffpop.inference.form import Form, Slot
 from diffpop.inference.problem import Problem, prepare
-from diffpop.inference.result import Fit
-from diffpop.inference.search import solve
+from diffpop.inference.result import fits_of
 
 # A threshold lies below K, so its prior may be given as a share of K.
 SHARE = "threshold/K"
@@ -239,7 +238,7 @@ def _typical(problem: Problem, name: str) -> float:
         return float(getattr(problem.law, name))
     # A new thread is outside whatever JAX transformation a larger model is traced under.
     with Pool(1) as thread:
-        fit = Fit(problem, thread.submit(solve, [problem]).result()[0])
+        (fit,) = thread.submit(fits_of, [problem]).result()
     if not fit.converged or name in fit.unidentified:
         raise InputError(
             f"The counts give no scale for the prior of {name}. Give one in `priors`, or pass an "

@@ -12,17 +12,10 @@ import numpy as np
 from jaxtyping import Array
 
 from diffpop._parameters import Value
+from diffpop._runtime.settings import broadcasting
 from diffpop.growth.flows import integrate, not_negative
 from diffpop.growth.law import Law, has_closed_form, take_step
-from diffpop.inference.dynamics import (
-    Params,
-    end_losses,
-    from_scale,
-    grow,
-    survey_variance,
-    to_scale,
-    varying,
-)
+from diffpop.inference import dynamics
 from diffpop.inference.form import Form
 from diffpop.inference.series import Series
 
@@ -33,20 +26,20 @@ _ROUGH = {1: 1.0}
 _CLOSE = {3: 2.0189, 2: -1.0189}
 
 
-def rough_error(params: Params, guide: Value, series: Series, form: Form) -> Array:
+def rough_error(params: dynamics.Params, guide: Value, series: Series, form: Form) -> Array:
     """The variance of each survey on the fit's scale, or for whole counts on the log scale."""
     if form.survey_error == "normal":
-        return survey_variance(params, series)
+        return dynamics.survey_variance(params, series)
     return 1 / guide + jnp.log1p(params.get("dispersion", 0.0) ** 2)
 
 
 def states_from(
-    params: Params, shocks: Array, guide: Array, series: Series, form: Form
+    params: dynamics.Params, shocks: Array, guide: Array, series: Series, form: Form
 ) -> tuple[Array, Array]:
     """The state at each node, and the log Jacobian. `guide` is a rough path of counts."""
-    live, taken = series.dt > 0, end_losses(params, series, form)
-    steps = series.dt, series.loss, taken, varying(params, series, form), 1e-12 * guide[1:]
-    path = to_scale(guide, form)
+    live, taken = series.dt > 0, dynamics.end_losses(params, series, form)
+    steps = series.dt, series.loss, taken, dynamics.varying(params, series, form), 1e-12 * guide[1:]
+    path = dynamics.to_scale(guide, form)
     after, slope = jax.jvp(
         lambda x: _ahead(params, form, _ROUGH, x, *steps),
         (path[:-1],),
@@ -57,7 +50,7 @@ def states_from(
         noise *= jnp.maximum(1 + taken / guide[1:], 0.01) ** 2
     firmness = jnp.where(series.seen, 1 / rough_error(params, guide, series, form), 0.0)
     if form.survey_error == "normal":
-        pull = firmness * to_scale(series.count, form)
+        pull = firmness * dynamics.to_scale(series.count, form)
     else:
         pull = firmness * (path + series.count / guide - 1)
 
@@ -84,28 +77,29 @@ def states_from(
 
 
 def _ahead(
-    params: Params,
+    params: dynamics.Params,
     form: Form,
     rules: dict[int, float],
     x: Array,
     dt: Value,
     loss: Value,
     taken: Value,
-    changed: Params,
+    changed: dynamics.Params,
     least: Value,
 ) -> Array:
     """The state a step later. A flow that the likelihood solves at length is solved briefly."""
-    n = from_scale(x, form)
+    n = dynamics.from_scale(x, form)
     if form.solved_numerically:
         law = form.build({name: changed.get(name, params[name]) for name in form.law_names})
         share = params.get("catchability", 1.0)
         n = not_negative(n / share - loss * (form.losses == "start"))
         n = share * _flow(law, n, dt, loss * (form.losses == "spread"), rules)
     else:
-        n = grow(params, form, n, dt, loss, changed)
+        n = dynamics.grow(params, form, n, dt, loss, changed)
     return jnp.log(jnp.maximum(n - taken, least)) if form.scale == "log" else n - taken
 
 
+@broadcasting()
 def _flow(law: Law, n: Array, dt: Value, loss: Value, rules: dict[int, float]) -> Array:
     if not has_closed_form(type(law)):
         return integrate(law.per_capita, n, dt, loss, len(rules))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffpop._parameters import Value
+from diffpop._runtime.settings import broadcasting
 from diffpop.bayes.states import rough_error
 from diffpop.growth.flows import expm1_over
 from diffpop.inference.dynamics import Params, varying
@@ -18,6 +19,7 @@ from diffpop.inference.series import Series
 _REACH = 0.05  # the slope of the growth rate is taken across this much log abundance, each way
 
 
+@broadcasting()
 def information(params: Params, guide: Value, series: Series, form: Form) -> tuple[Array, ...]:
     """What the counts say of x, the log of the first abundance over its guide, and of g, a rate
     added to the law's growth: minus the log-likelihood is about

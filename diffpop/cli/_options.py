@@ -39,8 +39,7 @@ Time = Annotated[str | None, option("COLUMN", "The column of years or dates.")]
 Count = Annotated[str | None, option("COLUMN", "The column of counts or estimates.")]
 Population = Annotated[str | None, option("NAME", "Which population, in a table of several.")]
 SurveyAt = Annotated[
-    float,
-    option("FRACTION", "When in the year surveys fall: 0 is January, 1 December."),
+    float, option("FRACTION", "When in the year surveys fall: 0 is January, 1 December.")
 ]
 Columns = Annotated[
     list[str] | None,
@@ -54,12 +53,10 @@ Columns = Annotated[
 Dates = Annotated[str | None, option("ORDER", "'day-first' or 'month-first', if in doubt.")]
 Cells = Annotated[str | None, option("RANGE", "The matrix's numbers, such as B3:F7.")]
 Rows = Annotated[
-    str | None,
-    option("to|from", "Whether a row is the stage entered (usual) or the stage left."),
+    str | None, option("to|from", "Whether a row is the stage entered (usual) or the stage left.")
 ]
 Reproduction = Annotated[
-    Path | None,
-    option("FILE", "The reproduction matrix, if the first holds survival only."),
+    Path | None, option("FILE", "The reproduction matrix, if the first holds survival only.")
 ]
 
 

@@ -14,19 +14,14 @@ import typer
 
 from diffpop._errors import InputError
 from diffpop._runtime.interrupt import tidied
+from diffpop.cli._options import option
 from diffpop.cli._terminal import say
 
 _USUAL_PORT = 8765
 
-Host = Annotated[
-    str, typer.Option(metavar="ADDRESS", help="Where to listen. By default, this computer only.")
-]
-Port = Annotated[
-    int | None,
-    typer.Option(
-        metavar="N", min=0, max=65535, help=f"By default {_USUAL_PORT}, or any that is free."
-    ),
-]
+Host = Annotated[str, option("ADDRESS", "Where to listen. By default, this computer only.")]
+_PORT = option("N", f"By default {_USUAL_PORT}, or any that is free.", min=0, max=65535)
+Port = Annotated[int | None, _PORT]
 Browser = Annotated[bool, typer.Option(help="Open the page in a web browser.")]
 
 

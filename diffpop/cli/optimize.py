@@ -3,14 +3,12 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
-from diffpop.cli._options import Json, Out, Overwrite
+from diffpop.cli._options import Json, Out, Overwrite, option
 from diffpop.cli._running import deliver
 from diffpop.cli.simulate import ScenarioFile, Seed
 
 Iterations = Annotated[
-    int | None, typer.Option(metavar="N", min=1, help="Gradient steps, in place of the scenario's.")
+    int | None, option("N", "Gradient steps, in place of the scenario's.", min=1)
 ]
 
 

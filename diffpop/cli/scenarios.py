@@ -6,13 +6,14 @@ from typing import Annotated
 
 import typer
 
+from diffpop.cli._options import option, switch
 from diffpop.cli._terminal import say, show
 
 Name = Annotated[
     str | None, typer.Argument(help="The scenario to copy. Without it, all are listed.")
 ]
-Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to copy it into.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace files of the same names.")]
+Folder = Annotated[Path, option("DIR", "The folder to copy it into.")]
+Overwrite = Annotated[bool, switch("--overwrite", "Replace files of the same names.")]
 
 
 def command(name: Name = None, out: Folder = Path(), overwrite: Overwrite = False) -> None:

@@ -6,7 +6,10 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array
 
+from diffpop._runtime.settings import broadcasting
 
+
+@broadcasting()
 def varied_probability(mean: Array, sd: Array, z: Array) -> Array:
     """A probit-normal probability for the standard deviate `z`. NaN if none has these moments.
 

@@ -10,19 +10,8 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, is_traced, parameter, whole_number
+from diffpop.demography import rates
 from diffpop.demography.environment import PATTERN, Varying, lognormal
-from diffpop.demography.rates import (
-    biomass,
-    by_region,
-    check_litters,
-    check_needs,
-    check_switches,
-    crowding_factor,
-    fitted,
-    known,
-    litter_sizes,
-    published,
-)
 from diffpop.simulation import Chance, State
 
 _ON_BIOMASS = ("newborn_crowding", "oldest_crowding", "survival_crowding")
@@ -79,7 +68,7 @@ class AgeStructured(Varying):
     newborn_survival: Value = parameter(at_least=0, at_most=1)
     female_fraction: Value = parameter(at_least=0, at_most=1, default=None)
     male_maturity: Any = eqx.field(static=True, default=None, converter=_maturity)
-    max_litter: Any = eqx.field(static=True, default=1, converter=litter_sizes)
+    max_litter: Any = eqx.field(static=True, default=1, converter=rates.litter_sizes)
     weights: Value = parameter(at_least=0, default=None)
     newborn_crowding: Value = parameter(above=0, default=None)
     oldest_crowding: Value = parameter(above=0, default=None)
@@ -92,11 +81,11 @@ class AgeStructured(Varying):
 
     def __check_init__(self) -> None:
         name = "AgeStructured: births"
-        check_litters(name, known(name, self.births), self.max_litter)
-        check_switches(self, "resource")
-        check_needs(self, ("male_crowding",), "male_maturity")
-        check_needs(self, ("capacity_cv", "resource"), *_ON_BIOMASS)
-        check_needs(self, PATTERN, "newborn_variation", "capacity_cv")
+        rates.check_litters(name, rates.known(name, self.births), self.max_litter)
+        rates.check_switches(self, "resource")
+        rates.check_needs(self, ("male_crowding",), "male_maturity")
+        rates.check_needs(self, ("capacity_cv", "resource"), *_ON_BIOMASS)
+        rates.check_needs(self, PATTERN, "newborn_variation", "capacity_cv")
 
     @property
     def whole_animals(self) -> bool:
@@ -147,38 +136,42 @@ class AgeStructured(Varying):
 
     def _environment(self, state: State, chance: Chance) -> tuple[State, Array, Value]:
         """This step's newborn survival before crowding, and its factor on the capacity."""
-        newborn = fitted("newborn_survival", self.newborn_survival, state.counts.shape)
-        capacity = published(state, "resource", "a Resource process") if self.resource else 1.0
+        newborn = rates.fitted("newborn_survival", self.newborn_survival, state.counts.shape)
+        capacity = (
+            rates.published(state, "resource", "a Resource process") if self.resource else 1.0
+        )
         if self.newborn_variation is None and self.capacity_cv is None:
             return state, newborn, capacity
         state, z = self._deviates(state, chance)
         if self.newborn_variation is not None:
-            reach = fitted("newborn_variation", self.newborn_variation, state.counts.shape)
+            reach = rates.fitted("newborn_variation", self.newborn_variation, state.counts.shape)
             swing = reach * lax.erf(z[0] * 0.5**0.5)
             newborn = newborn + swing * jnp.where(z[0] > 0, 1 - newborn, newborn)
         if self.capacity_cv is not None:
-            cv = by_region("capacity_cv", self.capacity_cv, state)
+            cv = rates.by_region("capacity_cv", self.capacity_cv, state)
             capacity = capacity * lognormal(chance, cv, z[0 if self.weather else 1])
         return state, newborn, capacity
 
     def _crowding(self, state: State, capacity: Value) -> tuple[Array | None, Array | None]:
         """The factors on the survival of the young and of the classes. None stands for 1."""
         regions, sexes, classes = shape = state.counts.shape
-        abruptness = fitted("abruptness", self.abruptness, (regions, sexes, 1))
-        load = biomass(state, self.weights)
+        abruptness = rates.fitted("abruptness", self.abruptness, (regions, sexes, 1))
+        load = rates.biomass(state, self.weights)
 
         def factor(name: str, shape: tuple[int, ...]) -> Array | None:
             if (half := getattr(self, name)) is None:
                 return None
-            return crowding_factor(load, fitted(name, half, shape) * capacity, abruptness)
+            return rates.crowding_factor(
+                load, rates.fitted(name, half, shape) * capacity, abruptness
+            )
 
         on_young, on_rest = factor("newborn_crowding", shape), factor("survival_crowding", shape)
         on_oldest = factor("oldest_crowding", (regions, sexes, 1))
         if on_oldest is not None:
             on_rest = _times(on_rest, np.arange(classes) == classes - 1, on_oldest)
         if self.male_crowding is not None:
-            half = by_region("male_crowding", self.male_crowding, state)
-            contest = crowding_factor(self._mature_males(state), half, abruptness[:, -1:])
+            half = rates.by_region("male_crowding", self.male_crowding, state)
+            contest = rates.crowding_factor(self._mature_males(state), half, abruptness[:, -1:])
             male, first = np.array([[False], [True]]), np.reshape(self.male_maturity, (-1, 1, 1))
             on_rest = _times(on_rest, male & (np.arange(classes) == first - 1), contest)
             if (first == 0).any():
@@ -201,14 +194,14 @@ class AgeStructured(Varying):
         if self.male_maturity is not None:
             males = self._mature_males(state)
             mothers = mothers * jnp.where(males < 1, males, 1.0)
-        births = fitted("births", self.births, of_mothers)
+        births = rates.fitted("births", self.births, of_mothers)
         female = jnp.ones((1, 1, 1))
         if self.female_fraction is not None:
-            female = fitted("female_fraction", self.female_fraction, of_mothers)
+            female = rates.fitted("female_fraction", self.female_fraction, of_mothers)
         of_sex = female if sexes == 1 else jnp.concatenate([female, 1 - female], 1)
         if self.max_litter is None:
             return chance.poisson((mothers * births * newborn * of_sex).sum(2, keepdims=True))
-        most = fitted("max_litter", self.max_litter, of_mothers)
+        most = rates.fitted("max_litter", self.max_litter, of_mothers)
         trials = mothers * most
         each = jnp.where(births <= most, births / jnp.maximum(most, 1.0), jnp.nan) * newborn
         # Division may be by a rounded reciprocal, and so pass 1.

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, parameter
+from diffpop._runtime.settings import broadcasting
 from diffpop.demography.rates import by_region, check_switches, known, published
 from diffpop.simulation import Chance, Process, State
 from diffpop.simulation.tangents import no_derivative
@@ -83,6 +84,7 @@ class Weather(Varying):
         return state.publish(weather=z[0])
 
 
+@broadcasting()
 def blend(first: Array, second: Array, correlation: Array) -> Array:
     """A standard deviate with this correlation to `first`, from an independent `second`."""
     return correlation * first + square_root(1 - correlation**2) * second

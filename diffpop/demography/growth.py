@@ -100,7 +100,9 @@ def _descendants(chance: Chance, n: Array, mean: Array, variance: Array) -> Arra
     size = jnp.maximum(jnp.floor(clumping), 1.0)
     larger = jnp.where(clumping > size, clumping - size, 0.0)
     sizes = jnp.stack([size, size + 1])
-    litters = chance.poisson(n * (mean - survival) * jnp.stack([1 - larger, larger]) / sizes)
+    litters = chance.poisson(
+        (n * (mean - survival))[None] * jnp.stack([1 - larger, larger]) / sizes
+    )
     drawn = chance.binomial(n, survival) + (litters * sizes).sum(0)
     shrink = (variance < least) & (variance > 0)
     factor = jnp.sqrt(jnp.where(shrink, variance / jnp.where(shrink, least, 1.0), 1.0))

@@ -7,15 +7,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError, warn
 from diffpop._parameters import Value, parameter
-from diffpop.demography.rates import (
-    by_region,
-    check_switches,
-    fitted,
-    known,
-    published,
-    ratio,
-    remaining,
-)
+from diffpop.demography import rates
 from diffpop.simulation import Chance, Process, State
 
 
@@ -42,8 +34,8 @@ class Migration(Process):
     avoid_crowding: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
-        check_switches(self, "avoid_crowding")
-        links = known("Migration: connectivity", self.connectivity)
+        rates.check_switches(self, "avoid_crowding")
+        links = rates.known("Migration: connectivity", self.connectivity)
         if links is None or links.ndim < 2 or links.shape[-1] != links.shape[-2]:
             return
         evicted = (np.diagonal(links, axis1=-2, axis2=-1) == 0) & (links.sum(-1) > 0)
@@ -61,17 +53,17 @@ class Migration(Process):
                 f"Migration needs two or more regions, but the population has shape "
                 f"{state.counts.shape} (region, sex, class)."
             )
-        q = fitted("propensity", self.propensity, state.counts.shape)
-        pull = self._links(regions) * self._attraction(state)
+        q = rates.fitted("propensity", self.propensity, state.counts.shape)
+        pull = self._links(regions) * self._attraction(state)[None]
         # Fate k of an animal in region i is to go to region i + k + 1, counting round.
         home = np.arange(regions)
         away = pull[home[:, None], (home[:, None] + home[1:]) % regions]
         going = q[..., None] * away[:, None, None] / (regions - 1)
         staying = (1 - q) * pull[home, home][:, None, None]
-        chances = ratio(going, (staying + going.sum(-1))[..., None])
+        chances = rates.ratio(going, (staying + going.sum(-1))[..., None])
         movers = chance.multinomial(state.counts, chances)
         arrivals = movers[(home[:, None] - home[1:]) % regions, :, :, home[:-1]].sum(1)
-        return state.replace(remaining(state.counts, movers.sum(-1)) + arrivals)
+        return state.replace(rates.remaining(state.counts, movers.sum(-1)) + arrivals)
 
     def _links(self, regions: int) -> Array:
         if self.connectivity is None:
@@ -88,8 +80,8 @@ class Migration(Process):
         if self.attractivity is not None:
             given = self.attractivity
             given = given[:, None, None] if given.ndim == 1 else given
-            attraction = attraction * by_region("attractivity", given, state).ravel()
+            attraction = attraction * rates.by_region("attractivity", given, state).ravel()
         if self.avoid_crowding:
-            crowding = published(state, "crowding", "a process with newborn_crowding")
+            crowding = rates.published(state, "crowding", "a process with newborn_crowding")
             attraction = attraction * crowding.ravel()
-        return ratio(attraction, attraction.sum())
+        return rates.ratio(attraction, attraction.sum())

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from diffpop._errors import InputError
 from diffpop._parameters import Schedule, Value, parameter
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
+from diffpop.demography import rates
 from diffpop.demography._bounded import varied_probability
 from diffpop.demography.environment import (
     PATTERN,
@@ -18,17 +19,6 @@ from diffpop.demography.environment import (
     check_correlation,
     correlated,
     lognormal,
-)
-from diffpop.demography.rates import (
-    biomass,
-    check_litters,
-    check_needs,
-    clipped,
-    crowding_factor,
-    fitted,
-    known,
-    litter_sizes,
-    ratio,
 )
 from diffpop.simulation import Chance, Process, State
 
@@ -47,7 +37,7 @@ class Staged(Process):
 
     U: Value = parameter(at_least=0, at_most=1)
     F: Value = parameter(at_least=0)
-    max_litter: Any = eqx.field(static=True, default=None, converter=litter_sizes)
+    max_litter: Any = eqx.field(static=True, default=None, converter=rates.litter_sizes)
     weights: Value = parameter(at_least=0, default=None)
     newborn_crowding: Value = parameter(above=0, default=None)
     survival_crowding: Value = parameter(above=0, default=None)
@@ -58,7 +48,7 @@ class Staged(Process):
 
     def __check_init__(self) -> None:
         owner = type(self).__name__
-        U, F = known(f"{owner}: U", self.U), known(f"{owner}: F", self.F)
+        U, F = rates.known(f"{owner}: U", self.U), rates.known(f"{owner}: F", self.F)
         for name, matrix in (("U", U), ("F", F)):
             if matrix is not None and (matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]):
                 raise InputError(f"{owner}: {name} must be square, not of shape {matrix.shape}.")
@@ -72,7 +62,7 @@ class Staged(Process):
                     f"{U.sum(-2)[*which, stage]:.7g}."
                 )
         if F is not None:
-            check_litters(f"{owner}: F", F.sum(-2, keepdims=True), self.max_litter)
+            rates.check_litters(f"{owner}: F", F.sum(-2, keepdims=True), self.max_litter)
 
     @property
     def whole_animals(self) -> bool:
@@ -96,17 +86,19 @@ class Staged(Process):
     def _advance(self, state: State, chance: Chance, U: Matrices, F: Matrices) -> State:
         counts, shape = state.counts, state.counts.shape
         U = _at_most_one(U)
-        most = None if self.max_litter is None else fitted("max_litter", self.max_litter, shape)
+        most = (
+            None if self.max_litter is None else rates.fitted("max_litter", self.max_litter, shape)
+        )
         if most is not None:
             F = _at_most_one(F / jnp.where(most > 0, most, jnp.where(F > 0, 0.0, 1.0)))
-        load, abruptness = biomass(state, self.weights), self.abruptness
-        abruptness = fitted("abruptness", abruptness, (len(counts), 1, 1))
+        load, abruptness = rates.biomass(state, self.weights), self.abruptness
+        abruptness = rates.fitted("abruptness", abruptness, (len(counts), 1, 1))
         if self.survival_crowding is not None:
-            half = fitted("survival_crowding", self.survival_crowding, shape)
-            U = U * crowding_factor(load, half, abruptness)
+            half = rates.fitted("survival_crowding", self.survival_crowding, shape)
+            U = U * rates.crowding_factor(load, half, abruptness)
         if self.newborn_crowding is not None:
-            half = fitted("newborn_crowding", self.newborn_crowding, shape)
-            factor = crowding_factor(load, half, abruptness)
+            half = rates.fitted("newborn_crowding", self.newborn_crowding, shape)
+            factor = rates.crowding_factor(load, half, abruptness)
             F = F * factor
             state = state.publish(crowding=factor.mean(2, keepdims=True))
         survivors = _fates(chance, counts, U)
@@ -166,12 +158,12 @@ class Stages(Staged, Varying):
     correlation: Value = parameter(at_least=-1, at_most=1, default=None)
 
     def __check_init__(self) -> None:
-        check_needs(self, ("correlation", *PATTERN), *_VARIED)
-        check_needs(self, ("weather",), "correlation")
+        rates.check_needs(self, ("correlation", *PATTERN), *_VARIED)
+        rates.check_needs(self, ("weather",), "correlation")
         check_correlation("Stages: correlation", self.correlation)
         if isinstance(self.U, Schedule) or isinstance(self.F, Schedule):
             return
-        U, F = known("Stages: U", self.U), known("Stages: F", self.F)
+        U, F = rates.known("Stages: U", self.U), rates.known("Stages: F", self.F)
         if U is None or F is None or U.ndim < 2 or F.ndim < 2 or U.shape[-1] != U.shape[-2]:
             return
         survival = U.sum(-2, keepdims=True)
@@ -198,7 +190,7 @@ class Stages(Staged, Varying):
     ) -> tuple[Matrices, Matrices]:
         regions, _, stages = shape = state.counts.shape
         names = [name for name in _VARIED if getattr(self, name) is not None]
-        sd = {name: fitted(name, getattr(self, name), shape) for name in names}
+        sd = {name: rates.fitted(name, getattr(self, name), shape) for name in names}
         if not chance.environmental:
             return U, F
         blocks = z.reshape(len(names), stages, regions, 1).transpose(0, 2, 3, 1)
@@ -206,31 +198,33 @@ class Stages(Staged, Varying):
 
         def change(name: str, mean: Array, most: Value = 1.0) -> Array:
             """How far a rate that cannot pass `most` is from its mean in this step."""
-            share, spread = jnp.broadcast_arrays(clipped(mean / most, 0.0, 1.0), sd[name] / most)
+            share, spread = jnp.broadcast_arrays(
+                rates.clipped(mean / most, 0.0, 1.0), sd[name] / most
+            )
             return most * (varied_probability(share, spread, deviates[name]) - share)
 
         survival = U.sum(1, keepdims=True)
         if "growth_sd" in sd:
             diagonal = np.eye(stages, dtype=bool)
             moves = jnp.where(diagonal, 0.0, U).sum(1, keepdims=True)
-            more = survival * change("growth_sd", ratio(moves, survival))
-            U = clipped(jnp.where(diagonal, U - more, U + U * ratio(more, moves)))
+            more = survival * change("growth_sd", rates.ratio(moves, survival))
+            U = rates.clipped(jnp.where(diagonal, U - more, U + U * rates.ratio(more, moves)))
         if "survival_sd" in sd:
-            U = clipped(U + U * ratio(change("survival_sd", survival), survival))
+            U = rates.clipped(U + U * rates.ratio(change("survival_sd", survival), survival))
         if "fecundity_sd" in sd:
             litter = F.sum(1, keepdims=True)
             if self.max_litter is None:
-                cv = ratio(sd["fecundity_sd"], litter)
+                cv = rates.ratio(sd["fecundity_sd"], litter)
                 F = F * lognormal(chance, cv, deviates["fecundity_sd"])
             else:
-                most = jnp.maximum(fitted("max_litter", self.max_litter, shape), 1.0)
-                F = clipped(F + F * ratio(change("fecundity_sd", litter, most), litter))
+                most = jnp.maximum(rates.fitted("max_litter", self.max_litter, shape), 1.0)
+                F = rates.clipped(F + F * rates.ratio(change("fecundity_sd", litter, most), litter))
         return U, F
 
 
 def _check_spread(name: str, given: Value, mean: np.ndarray, most: Any) -> None:
     """Refuse a standard deviation that no rate from 0 to `most` can have with this mean."""
-    sd = None if isinstance(given, Schedule) else known(f"Stages: {name}", given)
+    sd = None if isinstance(given, Schedule) else rates.known(f"Stages: {name}", given)
     if sd is None:
         return
     try:

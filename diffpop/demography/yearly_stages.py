@@ -81,7 +81,7 @@ class YearlyStages(Staged):
         chances, shape = getattr(self, name), (self._kinds(),) * axes
         if chances.shape != shape:
             raise InputError(f"{name} must have shape {shape}, to match U, not {chances.shape}.")
-        return chances / chances.sum(0)
+        return chances / chances.sum(0, keepdims=True)
 
     def _independent(self, state: State, chance: Chance) -> Float[Array, "region kind"]:
         kinds = self._kinds()
@@ -94,11 +94,11 @@ class YearlyStages(Staged):
 
     def _next(self, state: State, chance: Chance, year: Array) -> Float[Array, "region kind"]:
         after = self._chances("transitions", 2).T
-        own = clipped((year[..., None] * after).sum(1), 0.0, 1.0)
+        own = clipped((year[..., None] * after[None]).sum(1), 0.0, 1.0)
         if self.region_correlation is None:
             return self._by_region(state, chance, chance.choice(own[0]), own)
         # One common draw for each kind that a region may be in keeps every region's chain exact.
-        common = (year[..., None] * chance.choice(after)).sum(1)
+        common = (year[..., None] * chance.choice(after)[None]).sum(1)
         return self._by_region(state, chance, common, own)
 
     def _by_region(self, state: State, chance: Chance, common: Array, chances: Array) -> Array:
@@ -107,7 +107,7 @@ class YearlyStages(Staged):
             return jnp.broadcast_to(common, shape)
         own = chance.choice(jnp.broadcast_to(chances, shape))
         joins = in_common(chance, self.region_correlation, state)[:, 0]
-        return joins * common + (1 - joins) * own
+        return joins * jnp.atleast_2d(common) + (1 - joins) * own
 
 
 def _long_run(chain: Float[Array, "next this"]) -> Float[Array, " kind"]:
@@ -118,7 +118,7 @@ def _long_run(chain: Float[Array, "next this"]) -> Float[Array, " kind"]:
 
     def squared(_: int, power: Array) -> Array:
         power = jnp.matmul(power, power, precision="highest")
-        return power / power.sum(0)
+        return power / power.sum(0, keepdims=True)
 
     # Staying put half the time keeps the distribution, and stops a cycle from going round for ever.
     limit = lax.fori_loop(0, 40, squared, (chain + jnp.eye(len(chain))) / 2)

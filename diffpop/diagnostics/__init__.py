@@ -1,21 +1,5 @@
 """Intervals for a fit, and checks of it. Each result has a figure in `diffpop.plot`."""
 
-from diffpop.diagnostics.hindcasts import Hindcast, hindcast
-from diffpop.diagnostics.profiles import Profile, profile
-from diffpop.diagnostics.resampling import Bootstrap, bootstrap
-from diffpop.diagnostics.residual_checks import Pattern, Residuals, residuals
-from diffpop.diagnostics.surfaces import Surface, surface
+import lazy_loader
 
-__all__ = [
-    "Bootstrap",
-    "Hindcast",
-    "Pattern",
-    "Profile",
-    "Residuals",
-    "Surface",
-    "bootstrap",
-    "hindcast",
-    "profile",
-    "residuals",
-    "surface",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

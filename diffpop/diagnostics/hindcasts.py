@@ -9,8 +9,7 @@ from diffpop._errors import InputError
 from diffpop._parameters import whole_number
 from diffpop.diagnostics.replicates import expected_counts
 from diffpop.inference.problem import Problem
-from diffpop.inference.result import Fit, checked_fit
-from diffpop.inference.search import solve
+from diffpop.inference.result import Fit, checked_fit, fits_of
 from diffpop.inference.series import Series
 from diffpop.inference.uncertainty import describe_each
 from diffpop.results.tables import with_warnings
@@ -70,10 +69,8 @@ def hindcast(fit: Fit, horizon: int = 1, *, least: int | None = None) -> Hindcas
             f"them, and there are {len(nodes)}."
         )
     earlier = {at: one for at in origins if (one := _up_to(problem, nodes[at])) is not None}
-    forecasts = {}
-    for (at, one), optimum in zip(earlier.items(), solve(list(earlier.values())), strict=True):
-        if (refit := Fit(one, optimum)).converged:
-            forecasts[at] = _forecast(refit, problem)[nodes[at + horizon]]
+    refits = zip(earlier, fits_of(list(earlier.values())), strict=True)
+    forecasts = {at: _forecast(f, problem)[nodes[at + horizon]] for at, f in refits if f.converged}
     made = np.array([at for at, value in forecasts.items() if np.isfinite(value)], int)
     if not len(made):
         raise InputError("None of the fits to the earlier surveys converged. Try a larger `least`.")

@@ -13,8 +13,7 @@ from diffpop._parameters import whole_number
 from diffpop.diagnostics._common import understated
 from diffpop.diagnostics.replicates import simulate_counts
 from diffpop.inference.problem import Problem
-from diffpop.inference.result import Fit, checked_fit
-from diffpop.inference.search import solve
+from diffpop.inference.result import Fit, checked_fit, fits_of
 from diffpop.inference.uncertainty import NOISES, generator, spare_surveys
 from diffpop.results.interval import tails
 from diffpop.results.tables import with_warnings
@@ -85,8 +84,7 @@ def bootstrap(fit: Fit, *, key: jax.Array, replicates: int = 1000) -> Bootstrap:
     }
     counts = simulate_counts(problem, params, random)[0]
     copies = with_counts(problem, np.maximum(counts, 0.0))
-    fits = [Fit(*pair) for pair in zip(copies, solve(copies), strict=True)]
-    fits = [one for one in fits if one.converged]
+    fits = [one for one in fits_of(copies) if one.converged]
     if len(fits) < 10:
         raise InputError(
             f"Only {len(fits)} of {replicates} simulated series could be fitted, so there is no "

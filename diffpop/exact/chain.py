@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, is_schedule, is_traced, whole_number, within_domains
+from diffpop._runtime.settings import broadcasting
 from diffpop.demography import Growth
 from diffpop.exact.kernels import kernel_of
 from diffpop.exact.odds import Odds, Outcomes
@@ -35,6 +36,7 @@ class Transition(eqx.Module):
     targets: Array | None
     booked: dict[str, Array]
 
+    @broadcasting()
     def push(self, mass: Float[Array, "case abundance"]) -> Float[Array, "case abundance"]:
         """Distributions after the transition. What has reached `max_size` stays there."""
         moving = mass.at[:, -1].set(0.0)
@@ -189,6 +191,7 @@ def _varies(process: Any) -> bool:
     return sd is None or is_schedule(sd) or is_traced(sd) or bool(np.any(sd))
 
 
+@broadcasting()
 def _stages(process: Any, max_size: int, time: Array, odds: Odds) -> list[Outcomes]:
     process = jax.tree.map(
         lambda node: node.at(time) if is_schedule(node) else node, process, is_leaf=is_schedule
@@ -197,6 +200,7 @@ def _stages(process: Any, max_size: int, time: Array, odds: Odds) -> list[Outcom
     return [odds.certain(stage) for stage in (result if isinstance(result, tuple) else (result,))]
 
 
+@broadcasting()
 def _transition(outcomes: Outcomes, max_size: int, as_matrix: bool) -> Transition:
     chances, targets = outcomes.probabilities, None
     if not outcomes.square:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError, warn
 from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked, is_traced
+from diffpop._runtime.settings import broadcasting
 from diffpop.exact.chain import Chain, chain_of
 from diffpop.simulation import Model
 from diffpop.simulation.tangents import no_derivative
@@ -51,11 +52,13 @@ class Distribution(eqx.Module):
         return self.probabilities[..., -1, -1]
 
     @property
+    @broadcasting()
     def mean(self) -> Float[Array, "... time"]:
         """Mean abundance. It is NaN from the time when more than 1e-4 has been lost."""
         return self._if_held((self.probabilities * self._abundance).sum(-1))
 
     @property
+    @broadcasting()
     def sd(self) -> Float[Array, "... time"]:
         """The standard deviation of abundance, NaN where the mean is."""
         variance = (self.probabilities * (self._abundance - self.mean[..., None]) ** 2).sum(-1)
@@ -71,6 +74,7 @@ class Distribution(eqx.Module):
         """Mean animals brought in, in the same way."""
         return {name: self._if_held(mean) for name, mean in self._booked["added"].items()}
 
+    @broadcasting()
     def at_most(self, threshold: Value) -> Float[Array, "... time"]:
         """The chance of being at or below `threshold` at each time: the terminal risk."""
         threshold = _thresholds(threshold, len(self._abundance) - 1)
@@ -79,6 +83,7 @@ class Distribution(eqx.Module):
         risk = (self.probabilities * (self._abundance <= threshold)).sum(-1)
         return risk + _spoil(threshold, len(self._abundance) - 1)
 
+    @broadcasting()
     def quantile(self, level: Value) -> Float[Array, "... time"]:
         """The least abundance that is not exceeded with chance `level`; NaN if it was lost."""
         level = jnp.asarray(checked("level", level, PROBABILITY), float)
@@ -201,6 +206,7 @@ def _step(chain: Chain) -> Any:
 
 
 @eqx.filter_jit
+@broadcasting()
 def _first_falls(chain: Chain, threshold: Array) -> Risk:
     fallen = jnp.arange(chain.max_size + 1) <= threshold.reshape(-1, 1)
     advance = _step(chain)

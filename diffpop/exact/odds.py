@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value
+from diffpop._runtime.settings import broadcasting
 from diffpop.simulation.tangents import no_derivative
 
 # A draw's outcomes further than this many standard deviations from its mode have, in all, a
@@ -223,6 +224,7 @@ class Odds:
         return value
 
 
+@broadcasting()
 def _around(
     mode: Array,
     up: Callable[[Array], Array],

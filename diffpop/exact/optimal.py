@@ -20,7 +20,7 @@ from diffpop._parameters import (
     one_float,
     whole_number,
 )
-from diffpop._runtime.settings import float64
+from diffpop._runtime.settings import broadcasting, float64
 from diffpop.exact.chain import Chain, chain_of
 from diffpop.exact.curves import check_kernels, warn_of_grid
 from diffpop.exact.removal_table import RemovalTable
@@ -184,6 +184,7 @@ def _bracket(solve: Any, limit: float, threshold: float) -> tuple[_Plan, _Plan, 
 
 
 @eqx.filter_jit
+@broadcasting()
 def _induction(chain: Chain, tune: str, numbers: Any) -> tuple[Array, Array]:
     """Work back from the last step, maximising gain times value less penalty times risk.
 

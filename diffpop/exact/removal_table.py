@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, parameter
+from diffpop._runtime.settings import broadcasting
 from diffpop.exact.odds import Odds, Outcomes
 from diffpop.simulation import Chance, Process, State
 
@@ -51,6 +52,7 @@ class RemovalTable(Process):
             raise InputError("a RemovalTable with a threshold remembers the past.")
         return odds.remove(jnp.maximum(n - self._leave(n)[0, 0], 0.0))
 
+    @broadcasting()
     def _leave(self, n: Array) -> Array:
         """The table at an abundance, on a straight line between whole numbers."""
         table = jnp.asarray(self.leave)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from diffpop._runtime.settings import broadcasting
 from diffpop.simulation.runs import Run
 
 _KNOTS = 7
@@ -42,6 +43,7 @@ def so_far(statistic: Callable[[Run], Array], run: Run) -> Float[Array, "checkpo
     return lax.map(stopped, jnp.arange(0, run.steps, _spacing(run.steps)))
 
 
+@broadcasting()
 def predict(
     outcome: Float[Array, " replicate"],
     total: Float[Array, "step replicate"],

@@ -131,7 +131,7 @@ def gradient_sums(parts: tuple[Problem, Problem, bool], indices: Array, counted:
         scored, any_broken = _scored_pulls(problem, indices, counted, outputs, known, for_broken)
 
     def backward(turn: Array) -> Array:
-        direct = (jnp.arange(entries) == turn)[:, None] & counted
+        direct = (jnp.arange(entries) == turn)[:, None] & counted[None]
         pulls = (direct.astype(float), ((turn == for_sides) & counted).astype(float))
         each = pull_back(_Pulled(*pulls, *(scored(turn) if scored else ())))
         if not each_its_own:
@@ -139,7 +139,7 @@ def gradient_sums(parts: tuple[Problem, Problem, bool], indices: Array, counted:
         terms = [each]
         if apart:
             terms = [jnp.where(turn == for_sides, each > 0, each)]
-            terms += [jnp.where(turn == for_sides, each < 0, each * each), each * kept[turn]]
+            terms += [jnp.where(turn == for_sides, each < 0, each * each), each * kept[turn, None]]
         return jnp.where(counted, jnp.stack(terms), 0.0).sum(-1)
 
     def if_needed(turn: Array) -> Array:
@@ -202,14 +202,16 @@ def _scored_pulls(
     values, steps = outputs.value, np.arange(problem.setup.steps)[:, None, None]
     chosen = jumps.choose(problem.setup, indices, *known.blind)
     effects = jumps.effects(problem.outcome, indices, chosen, values)
-    broken = ~jnp.isfinite(effects).all(0) & counted
+    broken = ~jnp.isfinite(effects).all(0) & counted[None]
     # Marks of unequal sizes cannot cancel.
     marks = jnp.where(broken, np.sqrt(2 + np.arange(len(indices))), 0.0)
 
     def pulls(turn: Array) -> tuple[Any, Any]:
         used = counted & (turn < len(values))
         start, later = _surprises(values[turn], known.total, known.settled[:, turn])
-        amounts = jnp.where(turn == last, marks, jnp.where(used & ~broken, effects[turn], 0.0))
+        amounts = jnp.where(
+            turn == last, marks, jnp.where(used[None] & ~broken, effects[turn], 0.0)
+        )
         opening, records = outputs.weights
         return (jnp.where(used, start, 0.0), jnp.where(used, later, 0.0)), (
             jumps.placed(chosen, amounts, opening, -1),
@@ -224,4 +226,4 @@ def _surprises(value: Array, total: Array, settled: Array) -> tuple[Array, Array
     # The start is drawn before any state is known, so only the other half's mean is fair.
     others = jnp.repeat(value.reshape(2, -1).mean(1)[::-1], len(value) // 2)
     at_start = value - jnp.where(jnp.isfinite(others), others, 0.0)
-    return at_start, value - predict(value, total, settled) if total.size else total
+    return at_start, value[None] - predict(value, total, settled) if total.size else total

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffpop._jaxprs.lanes import over_replicates
+from diffpop._runtime.settings import broadcasting
 from diffpop.random.philox import streams, uniform_at
 from diffpop.simulation.setup import Setup
 
@@ -62,12 +63,13 @@ def effects(
             return over_replicates(outcome, indices, jump).T
 
         jumped = jnp.swapaxes(lax.map(one_try, (jumps.time, jumps.draw)), 0, 1)
-        return jnp.where(jumps.scale > 0, (jumped - values[:, None]) * jumps.scale, 0.0)
+        return jnp.where(jumps.scale > 0, (jumped - values[:, None]) * jumps.scale[None], 0.0)
 
     nothing = jnp.zeros((len(values), *jumps.scale.shape))
     return lax.cond(jnp.any(jumps.scale > 0), second_runs, lambda: nothing)
 
 
+@broadcasting()
 def placed(jumps: Jumps, amounts: Array, calls: list[Array], times: Any) -> list[Array]:
     """Arrays like those of `calls`, which hold each jump's amount at its draw and 0 elsewhere."""
     arrays, first = [], 0

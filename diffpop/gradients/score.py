@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -67,7 +68,6 @@ class ScoredLuck(Luck):
     def __init__(self, setup: Setup, index: Array, jump: tuple[Array, Array] | None = None) -> None:
         super().__init__(setup, index)
         self._jump = jump
-        self.open(jnp.int32(-1))
 
     def chance(self, name: str, time: Array) -> Chance:
         kind = _Relaxed if self.setup.relaxed else Scored
@@ -78,7 +78,8 @@ class ScoredLuck(Luck):
         self._record = Record(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), [], [])
 
     def close(self) -> Record:
-        return self._record
+        del self._time  # What a step has traced must not outlive it.
+        return vars(self).pop("_record")
 
     def after(self, counts: Array) -> Array:
         return self.discrete(counts) if self.setup.whole else counts
@@ -153,7 +154,7 @@ class Scored(Chance):
         rest = 1 - p.sum(-1, keepdims=True)
         left = n[..., None] - counts.sum(-1, keepdims=True)
         chances = jnp.concatenate([fixed, lax.stop_gradient(rest)], -1)
-        likeliest = jnp.arange(chances.shape[-1]) == chances.argmax(-1, keepdims=True)
+        likeliest = jax.nn.one_hot(chances.argmax(-1), chances.shape[-1], dtype=bool)
         lead = jnp.where(likeliest, jnp.concatenate([counts, left], -1), 0.0).sum(-1, keepdims=True)
         lead = lead / chances.max(-1, keepdims=True)
 

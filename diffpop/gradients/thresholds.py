@@ -113,8 +113,8 @@ def _furthest(run: Run) -> list[Run]:
         return _each(run, changed)
 
     def raised(values: Array) -> Array:
-        peak = values.max(0, initial=0.0)
-        held = (values >= (1 - 1e-6) * peak).sum(0) > 1
+        peak = values.max(0, keepdims=True, initial=0.0)
+        held = (values >= (1 - 1e-6) * peak).sum(0, keepdims=True) > 1
         return jnp.where(held, peak, _FAR * (values + peak + 1))
 
     return [after_start(raised), after_start(lambda x: x / _FAR), after_start(jnp.zeros_like)]

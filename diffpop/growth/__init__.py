@@ -1,23 +1,5 @@
 """Growth laws: how fast a population grows at each abundance."""
 
-from diffpop.growth.law import Law
-from diffpop.growth.laws import (
-    Allee,
-    BevertonHolt,
-    Exponential,
-    Gompertz,
-    Logistic,
-    Ramp,
-    ThetaLogistic,
-)
+import lazy_loader
 
-__all__ = [
-    "Allee",
-    "BevertonHolt",
-    "Exponential",
-    "Gompertz",
-    "Law",
-    "Logistic",
-    "Ramp",
-    "ThetaLogistic",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from diffpop._errors import check_choice
 from diffpop._parameters import NON_NEGATIVE, Parametrised, Value, checked, domain_of, is_traced
+from diffpop._runtime.settings import broadcasting
 from diffpop.growth._peak import peak
 from diffpop.growth.flows import NEXT_TO_NONE, expm1_over, integrate, not_negative, with_pulsed_loss
 
@@ -121,6 +122,7 @@ class Law(Parametrised):
         return None
 
 
+@broadcasting()
 def take_step(law: Law, n: Array, dt: Value, loss: Value | None, step: str, losses: str) -> Array:
     """`Law.advance` without its checks. A `loss` of None compiles to less than one of 0."""
     if loss is not None and losses == "start":
@@ -162,6 +164,7 @@ def _or_nan(law: Law, result: Value, valid: Value = True) -> Array:
 
 
 @eqx.filter_jit
+@broadcasting()
 def _checked_step(
     law: Law, n: Array, dt: Array, loss: Array | None, step: str, losses: str, pieces: int
 ) -> Array:
@@ -187,6 +190,7 @@ def _checked_step(
 
 
 @eqx.filter_jit
+@broadcasting()
 def _checked_peak(law: Law, ricker: bool) -> tuple[Array, Array]:
     def increase(n: Array) -> Array:
         return n * (jnp.expm1(law.per_capita(n)) if ricker else law.per_capita(n))

@@ -9,8 +9,11 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from diffpop._runtime.settings import broadcasting
+
 
 @custom_vmap
+@broadcasting()
 def eigen(matrix: Array) -> tuple[Array, Array]:
     """A symmetric matrix's eigenvalues, in no order, and its eigenvectors as columns.
 

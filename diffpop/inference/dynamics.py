@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from diffpop._parameters import Value
+from diffpop._runtime.settings import broadcasting
 from diffpop.growth.flows import not_negative
 from diffpop.growth.law import take_step
 from diffpop.inference.form import Form, constrain, unconstrain
@@ -33,7 +34,7 @@ def varying(params: Params, series: Series, form: Form) -> dict[str, Array]:
     """The law's parameters that differ between steps, through breaks or covariates."""
     values = {}
     if "r" in form.slot and form.slot["r"].shape:
-        values["r"] = (series.period * params["r"]).sum(axis=-1)
+        values["r"] = (series.period * params["r"][None]).sum(axis=-1)
     for column, (name, covariate) in enumerate(form.effects):
         domain = form.slot[name].domain
         shift = params[f"{name}:{covariate}"] * series.covariates[:, column]
@@ -115,6 +116,7 @@ def count_log_mass(params: Params, count: Value, log_mean: Value) -> Array:
     return ratio - (count + size) * jnp.log1p((mean - count) / (count + size)) + saturated + excess
 
 
+@broadcasting()
 def _stirling_error(x: Array) -> Array:
     """log Gamma(x) less Stirling's formula. The gamma function's recurrence lifts x above 8."""
     z = x + 8

@@ -13,8 +13,7 @@ from diffpop.data import Surveys
 from diffpop.growth import Law
 from diffpop.inference.form import Options
 from diffpop.inference.problem import Problem, check_surveys, parameter_names, prepare
-from diffpop.inference.result import Fit, Unfitted
-from diffpop.inference.search import solve
+from diffpop.inference.result import Fit, Unfitted, fits_of
 
 
 def fit(
@@ -68,8 +67,7 @@ def fit(
     options = Options(
         noise, scale, step, dt, losses, breaks, fixed, survey_error, covariates, index, restart
     )
-    problem = prepare(law, surveys, options)
-    result = Fit(problem, solve([problem])[0])
+    (result,) = fits_of([prepare(law, surveys, options)])
     if not result.converged:
         message = f"The fit of {result.name} did not converge: {result.failure}."
         warn(message)
@@ -98,8 +96,8 @@ def fit_many(law: Law | type[Law], surveys: Iterable[Surveys], **options: Any) -
             prepared.append(prepare(law, table, chosen))
         except InputError as error:
             prepared.append(Unfitted(kind, names, table, chosen, str(error)))
-    optima = iter(solve([one for one in prepared if isinstance(one, Problem)]))
-    fits = [Fit(one, next(optima)) if isinstance(one, Problem) else one for one in prepared]
+    found = iter(fits_of([one for one in prepared if isinstance(one, Problem)]))
+    fits = [next(found) if isinstance(one, Problem) else one for one in prepared]
     warn_of_failures(fits)
     return fits
 
@@ -122,7 +120,7 @@ def fit_breaks(
     if not len(tried):
         raise InputError("A search for a break needs at least 5 surveys, or some dates to try.")
     problems = [prepare(law, surveys, dataclasses.replace(chosen, breaks=[t])) for t in tried]
-    fits = [Fit(*pair, searched=1) for pair in zip(problems, solve(problems), strict=True)]
+    fits = fits_of(problems, searched=1)
     warn_of_failures(fits)
     return fits
 

@@ -53,7 +53,9 @@ def _derivatives_of_lanes(trials: Value, inputs: tuple, form: Form) -> tuple:
         found = jax.vmap(functools.partial(_over_reverse, jax.jit(lane)))(points, inputs)
     else:
         # Traced once into a flat program, which is quicker to differentiate than its Python.
-        found = _in_pairs(jax.jit(lambda shift: jax.vmap(lane)(points + shift, *inputs)), size)
+        found = _in_pairs(
+            jax.jit(lambda shift: jax.vmap(lane)(points + shift[None], *inputs)), size
+        )
     more = (0, trials.shape[1] - size)
     return tuple(jnp.pad(part, [(0, 0), *[more] * (part.ndim - 1)]) for part in found)
 

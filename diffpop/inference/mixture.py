@@ -23,7 +23,7 @@ from diffpop.inference.uncertainty import (
     is_noise,
     widening,
 )
-from diffpop.results.interval import checked_level, tails
+from diffpop.results.interval import tails
 
 _GRID = (np.arange(16) + 0.5) / 16
 _WELL_KNOWN = 0.15  # a standard error of the log that leaves the curvature a good guide
@@ -85,12 +85,12 @@ def interval(
     if len(parts) == 1:
         reach = widening(parts[0].problem, level) * np.sqrt(variances[0])
         return np.array([means[0] - reach, means[0] + reach])
-    tails = (1 + np.array([[-1], [1]]) * checked_level(level)) / 2
+    shares = tails(level)[:, None]
     weights, sds = np.array([part.weight for part in parts]), np.sqrt(variances) + 1e-150
     low, high = (means - 9 * sds).min(axis=0), (means + 9 * sds).max(axis=0)
     for _ in range(60):
-        middle = (low + high) / 2 + 0 * tails
-        short = weights @ special.ndtr((middle[:, None] - means) / sds) < tails
+        middle = (low + high) / 2 + 0 * shares
+        short = weights @ special.ndtr((middle[:, None] - means) / sds) < shares
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     return low
 

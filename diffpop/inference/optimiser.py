@@ -15,6 +15,7 @@ import optax
 from jaxtyping import Array
 
 from diffpop._parameters import Value
+from diffpop._runtime.settings import broadcasting
 from diffpop.inference._small_algebra import eigen
 
 MOST_ITERATIONS = 600
@@ -95,6 +96,7 @@ def _choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+@broadcasting()
 def iterate(old: Search, tried: tuple[Array, Array, Array, Array], box: Box) -> Search:
     """The search one iteration on. If it has ended, it stays put.
 

@@ -1,5 +1,6 @@
 """A fitted model: its estimates, their uncertainty, and what to beware of."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -17,7 +18,7 @@ from diffpop.inference.form import Options
 from diffpop.inference.likelihood import Description
 from diffpop.inference.mixture import Component, abundance_band, components
 from diffpop.inference.problem import Problem
-from diffpop.inference.search import Optimum
+from diffpop.inference.search import Optimum, solve
 from diffpop.inference.uncertainty import (
     NOISES,
     Abundance,
@@ -315,6 +316,11 @@ class Unfitted(Fit):
         if name in ("problem", "optimum"):
             self._need_an_optimum()
         raise AttributeError(name)
+
+
+def fits_of(problems: Sequence[Problem], searched: int = 0) -> list[Fit]:
+    """Fit them all at once. `searched` counts what was estimated outside them, such as a date."""
+    return [Fit(*pair, searched=searched) for pair in zip(problems, solve(problems), strict=True)]
 
 
 def title_of(name: str, options: Options) -> str:

@@ -24,7 +24,7 @@ def mortal_part(U: Array) -> tuple[Array, Array]:
     # Survival that adds up to 1 may fall short of it by rounding.
     dies = U.sum(0) < 1 - 4 * jnp.finfo(U.dtype).eps
     trapped = ~(reach & (dies[:, None] | ~reach.T)).any(0)
-    return U * ~trapped, reach & trapped[:, None]
+    return U * ~trapped[None], reach & trapped[:, None]
 
 
 @jax.jit

@@ -18,6 +18,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from diffpop._runtime.settings import broadcasting
+
 # Roots closer than this many rounding errors cannot be told apart, and count as repeated.
 TIE = 32
 _MOST_ITERATIONS = 5000
@@ -135,6 +137,7 @@ def _class_roots(A: Array, together: Array) -> tuple[Array, Array]:
     return jnp.where(unsettled, jnp.nan, high - shortfall), share
 
 
+@broadcasting()
 def _solve(A: Array) -> Perron:
     eps = jnp.finfo(A.dtype).eps
     valid = ((A >= 0) & (jnp.inf > A)).all((0, 1))

@@ -39,7 +39,7 @@ def _solved(A: Array) -> Perron:
 @jax.jit
 def _tangents(solution: Perron, dA: Array) -> Perron:
     _, w, v, G = solution
-    droot = (v[:, None] * w * dA).sum()
+    droot = (v[:, None] * w[None] * dA).sum()
     dw = dot(G, dot(dA, w) - droot * w)
     dw = dw - w * dw.sum()
     dv = dot(dot(v, dA) - droot * v, G)

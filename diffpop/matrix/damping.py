@@ -117,5 +117,5 @@ def _gradient(A: Array, root: Array, stage: Array, smooth: Array) -> Array:
     fixed = jnp.arange(len(A)) == stage
     shifted = root * identity - A
     systems = jnp.where(fixed[:, None], identity, jnp.stack([shifted, shifted.T]))
-    w, v = jnp.linalg.solve(systems, fixed.astype(root.dtype))
-    return spoiled_unless(smooth, v[:, None] * w / dot(v, w))
+    w, v = jax.vmap(jnp.linalg.solve, (0, None))(systems, fixed.astype(root.dtype))
+    return spoiled_unless(smooth, v[:, None] * w[None] / dot(v, w))

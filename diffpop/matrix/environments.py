@@ -101,7 +101,7 @@ def _simulate(
     def step(state: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], Array]:
         n, environment = state
         environment = draw(uniform, chain[:, environment])
-        n = (stack[environment] * n).sum(1)
+        n = (stack[environment] * n[None]).sum(1)
         total = n.sum()
         return (n / jnp.where(total == 0, 1, total), environment), jnp.log(total)
 
@@ -139,7 +139,7 @@ def stochastic_elasticity(
     check_choice("kind", kind, ("total", "mean", "variability"))
     stack = as_stack(matrices)
     chances, _ = _environments(len(stack), options.get("probabilities"), options.get("transition"))
-    mean = (chances[:, None, None] * stack).sum(0)
+    mean = (chances[:, None, None] * stack).sum(0, keepdims=True)
     scaled = {"total": stack, "mean": mean, "variability": stack - mean}[kind]
     return (_gradient(stack, options) * scaled).sum(0)
 
@@ -175,7 +175,7 @@ def tuljapurkar_approximation(
     chances, chain = _environments(len(stack), probabilities, transition)
     mean = (chances[:, None, None] * stack).sum(0)
     root, w, v, _ = perron(mean)
-    departures = (stack - mean) / root
+    departures = (stack - mean[None]) / root
     variance = dot(chances, dot(v, departures, w) ** 2)
     if sample:
         variance /= 1 - dot(chances, chances)
@@ -191,9 +191,9 @@ def _autocorrelation(
 ) -> Array:
     """The sum over lags k of E[v' D(t + k) (A^(k-1) - w v') D(t) w], as one linear system."""
     pushes = dot(departures, w)
-    pushes = chances[:, None] * (pushes - dot(pushes, v)[:, None] * w)
+    pushes = chances[:, None] * (pushes - dot(pushes, v)[:, None] * w[None])
     memory = chain - chances[:, None]
-    decay = jnp.kron(memory, A - w[:, None] * v)
+    decay = jnp.kron(memory, A - w[:, None] * v[None])
     echoes = jnp.linalg.solve(jnp.eye(len(decay)) - decay, dot(memory, pushes).ravel())
     return dot(dot(v, departures).ravel(), echoes)
 
@@ -218,4 +218,4 @@ def _distribution(name: str, value: Value, shape: tuple[int, ...]) -> Array:
         raise InputError(f"{name} must have shape {shape}, one for each matrix: {chances.shape}.")
     whole = "Each column of transition (this step's environment)" if shape[1:] else name
     chances = require(abs(chances.sum(0) - 1) < 1e-5, chances, f"{whole} must sum to 1.")
-    return jnp.asarray(chances / chances.sum(0))
+    return jnp.asarray(chances / chances.sum(0, keepdims=True))

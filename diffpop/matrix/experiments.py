@@ -96,8 +96,8 @@ def random_ltre(
     divide by the number of matrices.
     """
     cases, response = _cases(matrices, response)
-    shape = cases.shape[1:]
-    shifts = ((cases - cases.mean(0)) * jax.grad(response)(cases.mean(0))).reshape(len(cases), -1)
+    shape, mean = cases.shape[1:], cases.mean(0)
+    shifts = ((cases - mean[None]) * jax.grad(response)(mean)[None]).reshape(len(cases), -1)
     contributions = dot(shifts.T, shifts if pairs else shifts.sum(1)) / len(cases)
     return explained(contributions.reshape(shape * 2 if pairs else shape), REPEATED)
 

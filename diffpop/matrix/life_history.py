@@ -142,7 +142,7 @@ def stage_at_maturity(
 def _maturity(U: Array, F: Array, cohort: Array) -> tuple[Array, Array, Array]:
     breeds = F.sum(0) > 0
     # A chain that ends at maturity visits a breeding stage once at most.
-    N = visits(U * ~breeds).finite
+    N = visits(U * ~breeds[None]).finite
     first = spoiled_unless(jnp.isfinite(F).all(), breeds * dot(N, cohort))
     chance = first.sum()
     return chance, (breeds * dot(N, dot(N, cohort))).sum() / chance, first / chance

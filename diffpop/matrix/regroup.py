@@ -46,7 +46,7 @@ def collapse(A: Value, groups: Groups) -> StageMatrix:
     members = _membership(groups, names_of(A))
     # A stage on its own needs no weight, so it may be empty at the stable structure.
     alone = members.T @ members.sum(1) == 1
-    weights = members * jnp.where(alone, 1, perron(matrix).right)
+    weights = members * jnp.where(alone, 1, perron(matrix).right)[None]
     message = "A group is empty at the stable structure, or there is none, so it has no weights."
     weights = require(weights.sum(1) > 0, weights, message)
     weights = (weights / weights.sum(1, keepdims=True)).T

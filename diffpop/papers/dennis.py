@@ -13,7 +13,7 @@ from diffpop.data import Surveys
 from diffpop.papers._censuses import censuses_of
 from diffpop.papers.passage import passage
 from diffpop.results import Interval
-from diffpop.results.interval import checked_level
+from diffpop.results.interval import checked_level, tails
 from diffpop.results.tables import with_warnings
 
 
@@ -116,10 +116,9 @@ class Diffusion:
             drifts, variances = self._region(level).T
             ends = (drifts.min(), drifts.max()), (variances.min(), variances.max())
         else:
-            tails = (1 + np.array([-level, level])) / 2
             ends = (
-                self.drift + self.drift_se * stats.t.ppf(tails, spare),
-                self.variance * spare / stats.chi2.isf(tails, spare),
+                self.drift + self.drift_se * stats.t.ppf(tails(level), spare),
+                self.variance * spare / stats.chi2.isf(tails(level), spare),
             )
         return {
             "drift": Interval(self.drift, *ends[0]),

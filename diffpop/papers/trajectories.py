@@ -11,8 +11,7 @@ from diffpop._parameters import checked
 from diffpop.inference import Fit
 from diffpop.inference.mixture import abundance_band
 from diffpop.inference.problem import Problem
-from diffpop.inference.result import checked_fit
-from diffpop.inference.search import solve
+from diffpop.inference.result import checked_fit, fits_of
 from diffpop.inference.series import MOST_STEPS
 from diffpop.inference.uncertainty import Abundance
 
@@ -56,8 +55,8 @@ def jackknife(fit: Fit) -> Jackknife:
     others = steps.seen & (np.arange(len(steps.seen)) != nodes[:, None])
     problems = [dataclasses.replace(problem, steps=steps._replace(seen=seen)) for seen in others]
     paths = []
-    for time, one, optimum in zip(fit.time, problems, solve(problems), strict=True):
-        if not (refit := Fit(one, optimum)).converged:
+    for time, refit in zip(fit.time, fits_of(problems), strict=True):
+        if not refit.converged:
             raise InputError(f"Without {time:.10g} the fit does not converge: {refit.failure}.")
         paths.append(refit.abundance(parameter_error=False).estimate[nodes])
     estimate = fit.abundance(parameter_error=False).estimate[nodes]

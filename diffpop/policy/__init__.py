@@ -1,17 +1,5 @@
 """What people do to a population: count it, take animals out, bring them in and move them."""
 
-from diffpop.policy.feedback import Feedback
-from diffpop.policy.removal import Escapement, Proportional, Quota, ThresholdSlope
-from diffpop.policy.stocking import Stocking, Translocation
-from diffpop.policy.survey import Survey
+import lazy_loader
 
-__all__ = [
-    "Escapement",
-    "Feedback",
-    "Proportional",
-    "Quota",
-    "Stocking",
-    "Survey",
-    "ThresholdSlope",
-    "Translocation",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

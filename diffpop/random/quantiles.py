@@ -14,11 +14,14 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from diffpop._runtime.settings import broadcasting
+
 _EXACT_BELOW = 10.0
 _CHUNK = 8
 
 
 @jax.jit
+@broadcasting()
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     """The least count whose binomial distribution function reaches `u`.
 
@@ -34,6 +37,7 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
 
 
 @jax.jit
+@broadcasting()
 def poisson_quantile(u: Array, rate: Array) -> Array:
     """The least count whose Poisson distribution function reaches `u`. NaN for a bad rate."""
     u, rate = lax.stop_gradient((u, rate))
@@ -84,6 +88,7 @@ def _(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
 
 
 @custom_vmap
+@broadcasting()
 def _walk(left: Array, odds: Array, *n: Array) -> Array:
     """Take each count's probability off what is left of u, until every lane is used up.
 

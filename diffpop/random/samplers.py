@@ -74,7 +74,7 @@ def conditional_shares(p: Float[Array, "... fate"]) -> Float[Array, "fate ..."]:
     # A sum that is 1 but for rounding must lose no animal, so the last share is then exactly 1.
     rounding = max(4 * float(jnp.finfo(p.dtype).eps) * len(p) ** 0.5, 1e-12)
     rest = rest - lax.stop_gradient(jnp.where(jnp.abs(rest) <= rounding, rest, 0.0))
-    pool = onward + rest
+    pool = onward + rest[None]
     shares = p / jnp.where(pool > 0, pool, 1.0)
     # Division may be by a rounded reciprocal, and so miss 1.
     shares = shares + lax.stop_gradient(jnp.where((p == pool) & (p > 0), 1 - shares, 0.0))

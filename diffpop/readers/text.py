@@ -34,10 +34,10 @@ def read_bytes(path: str | Path) -> bytes:
     return data
 
 
-def check_size(data: bytes, source: str) -> None:
+def check_size(data: bytes | str, source: str, most: int = MAX_BYTES) -> None:
     """Refuse content past the limit of size."""
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{source} is larger than the limit of {MAX_BYTES / 1e6:g} MB.")
+    if len(data) > most:
+        raise InputError(f"{source} is larger than the limit of {most / 1e6:g} MB.")
 
 
 def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import PROBABILITY, Value, checked
+from diffpop._runtime.settings import broadcasting
 from diffpop.results.estimate import Estimate, deviation, order_statistic, quantile_ranks
 from diffpop.risk._paths import Quantity, each_run, mean_of, measure, paths
 from diffpop.simulation import Run, Runs
@@ -89,6 +90,7 @@ def difference(runs: Runs, baseline: Runs, statistic: Callable[[Run], Any]) -> E
 
 
 @jax.jit
+@broadcasting()
 def _bands(values: Array, ranks: Array, good: Array) -> Estimate:
     good = good.reshape(good.shape + (1,) * (values.ndim - 1))
     spoil = jnp.where(jnp.isnan(values).any(0) | ~good, jnp.nan, 0.0)

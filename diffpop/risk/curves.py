@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from diffpop._errors import warn
 from diffpop._parameters import NON_NEGATIVE, PROBABILITY, Value, checked, is_traced
+from diffpop._runtime.settings import broadcasting
 from diffpop.results.estimate import Estimate, average, order_statistic, proportion, quantile_ranks
 from diffpop.risk._paths import Quantity, measure, paths, share_at_or_below
 from diffpop.simulation import Runs
@@ -37,6 +38,7 @@ class ExtinctionTimes(eqx.Module):
         """The time by which half have fallen: infinite if fewer did."""
         return self.quantile(0.5)
 
+    @broadcasting()
     def quantile(self, level: Value) -> Estimate:
         """The time by which a share `level` have fallen: infinite if fewer did."""
         level = checked("level", level, PROBABILITY)

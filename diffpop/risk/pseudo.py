@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import NON_NEGATIVE, Value, one_number, whole_number
+from diffpop._runtime.settings import broadcasting
 from diffpop.results.estimate import Estimate
 from diffpop.risk._paths import measure
 from diffpop.risk.curves import extinction
@@ -50,6 +51,7 @@ class PseudoExtinction(eqx.Module):
         for name, level in levels.items():
             setattr(self, name, None if level is None else one_number(name, level, NON_NEGATIVE))
 
+    @broadcasting()
     def reached(
         self, counts: Float[Array, "... region sex class"], by_region: bool = False
     ) -> Array:

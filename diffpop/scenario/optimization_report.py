@@ -9,10 +9,9 @@ import numpy as np
 from markupsafe import Markup
 
 from diffpop.control import Frontier, Optimum
-from diffpop.report.estimates import amount, chance
 from diffpop.report.kit import Answer, Drawing, Heading, Part, Report, filled
 from diffpop.report.output import csv_text
-from diffpop.report.page import number, percent
+from diffpop.report.page import amount, chance, number, percent
 from diffpop.results import Table
 from diffpop.results.estimate import normal
 from diffpop.results.tables import entries

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, TypeAlias
 
 from diffpop._errors import InputError, warn
-from diffpop.readers.text import decode_text, find_encoding, read_bytes
+from diffpop.readers.text import check_size, decode_text, find_encoding, read_bytes
 from diffpop.scenario._mistakes import (
     Key,
     ScenarioError,
@@ -79,8 +79,7 @@ def _scenario(content: str | bytes, source: str, folder: _Folder) -> Scenario:
 
 
 def _document(content: str | bytes, source: str) -> dict[str, Any]:
-    if len(content) > MOST_BYTES:
-        raise InputError(f"{source} is larger than the limit of {MOST_BYTES / 1e6:g} MB.")
+    check_size(content, source, MOST_BYTES)
     text = _text(content, source)
     too_deep = InputError(f"{source} has keys or lists that are nested too deeply.")
     # The parser takes time and memory as the square of the number of parts in a key.

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from diffpop.report.estimates import amount, chance
 from diffpop.report.kit import Answer, Drawing, Heading, Notes, Part, Report, Warnings, filled
-from diffpop.report.page import number, percent
+from diffpop.report.page import amount, chance, number, percent
 from diffpop.results import Table
 from diffpop.risk import Comparison, PseudoExtinction
 from diffpop.scenario import _simulation_data as data

@@ -128,12 +128,14 @@ def _newton(step: Map, start: Vector) -> tuple[Vector, Array, Array]:
     def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         turn, point, *_ = carry
         jacobian, gap = jax.jacfwd(lambda x: (step(x), step(x) - x), has_aux=True)(point)
-        trials = point + lengths * jnp.linalg.solve(jnp.eye(len(point)) - jacobian, gap)
-        scale = step.scale(point)
-        trials = jnp.where(step.is_count & (trials < eps * scale), 0.0, trials).at[-1].set(point)
+        move = jnp.linalg.solve(jnp.eye(len(point)) - jacobian, gap)
+        trials, scale = point[None] + lengths * move[None], step.scale(point)[None]
+        trials = (
+            jnp.where(step.is_count[None] & (trials < eps * scale), 0.0, trials).at[-1].set(point)
+        )
         misfits = jnp.abs((jax.vmap(step)(trials) - trials) / scale).max(1)
         best = trials[jnp.argmax((misfits < misfits[-1]).at[-1].set(True))]
-        return turn + 1, best, jacobian, misfits[-1], jnp.abs((best - point) / scale).max()
+        return turn + 1, best, jacobian, misfits[-1], jnp.abs((best - point) / scale[0]).max()
 
     endless = jnp.full((), jnp.inf)
     _, point, jacobian, misfit, move = lax.while_loop(
@@ -149,4 +151,4 @@ def _newton(step: Map, start: Vector) -> tuple[Vector, Array, Array]:
 def _is_timed(step: Map, point: Vector) -> Array:
     after, _, counted = jax.vmap(step.step, (None, 0))(point, jnp.array((0, *_TIMES)))
     tolerance = 100 * jnp.finfo(point.dtype).eps * step.scale(after[0])
-    return counted.any() | (jnp.abs(after - after[0]) > tolerance).any()
+    return counted.any() | (jnp.abs(after - after[:1]) > tolerance[None]).any()

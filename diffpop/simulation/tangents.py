@@ -32,7 +32,7 @@ def _zeros(x: Array) -> Array:
 def along(gradient: Array, direction: Array) -> Array:
     """`gradient @ direction`, where a NaN entry spoils only the directions that move it."""
     missing = ~jnp.isfinite(gradient)
-    known = jnp.where(missing, 0.0, gradient) * direction
+    known = jnp.where(missing, 0.0, gradient) * direction[None]
     return (known + _nan_unless_zero(jnp.where(missing, direction, 0.0))).sum(-1)
 
 

@@ -15,6 +15,8 @@ import ctypes, os, signal, sys, threading, time
 from pathlib import Path
 from diffpop.cli import main
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell ignores it in a background job.
+
 def stuck(*_, **__):
     lock, library = ctypes.create_string_buffer(128), ctypes.CDLL(None)
     library.pthread_mutex_init(lock, None)
@@ -64,7 +66,6 @@ def interrupted(folder, script, *arguments, cue="now"):
         cwd=folder,
         env=os.environ | {"TMPDIR": str(folder)},
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         **pipes,
     ) as process:
         try:

@@ -18,7 +18,7 @@ SETTINGS = {
     "jax_enable_x64": (jax.enable_x64, True),
     "jax_default_device": (jax.default_device, jax.devices()[0]),
     "jax_default_matmul_precision": (jax.default_matmul_precision, "highest"),
-    "jax_numpy_rank_promotion": (jax.numpy_rank_promotion, "raise"),
+    "jax_numpy_rank_promotion": (jax.numpy_rank_promotion, "warn"),
     "jax_numpy_dtype_promotion": (jax.numpy_dtype_promotion, "strict"),
     "jax_default_prng_impl": (jax.default_prng_impl, "rbg"),
     "jax_debug_nans": (jax.debug_nans, True),
@@ -75,7 +75,7 @@ def test_a_law_is_traced_with_the_callers_settings_in_fits_and_chains():
     options = {"noise": "process", "scale": "log", "step": "ricker"}
     with jax.default_matmul_precision("highest"):
         dp.fit_many(Watched(0.1), [surveys] * 3, **options)
-        dp.sample(Watched(0.1), surveys, key=KEY, chains=2, warmup=200, **options)
+        dp.sample(Watched(0.1), surveys, key=KEY, **options)
     assert seen == {"highest"}
 
 

@@ -129,7 +129,7 @@ def test_projection_under_jit_vmap_and_grad(case):
 
     nudges = 1e-6 * np.eye(len(point))
     at_edges = [np.concatenate(jax.tree.leaves(edge), axis=None) for edge in edges.values()]
-    points = np.vstack([point + nudges, point - nudges, point, *at_edges])
+    points = np.vstack([point[None] + nudges, point[None] - nudges, point, *at_edges])
     values, gradients = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(outcome)))(points))
     differences = np.subtract(*values[: 2 * len(point)].reshape(2, -1)) / 2e-6
     np.testing.assert_allclose(gradients[2 * len(point)], differences, rtol=1e-5, atol=1e-5)

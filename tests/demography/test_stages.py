@@ -57,7 +57,7 @@ def test_bounded_rates_have_exactly_the_mean_and_sd():
 
     def moments(mean, sd):
         rates = varied_probability(mean, sd, z[:, None])
-        return weights @ rates, weights @ (rates - mean) ** 2
+        return weights @ rates, weights @ (rates - mean[None]) ** 2
 
     # The variance is sd², so along sd it changes at 2 sd, and along the mean not at all.
     found, slopes = jax.jit(lambda: jax.jvp(moments, (mean, sd), (np.ones(7), np.ones(7))))()

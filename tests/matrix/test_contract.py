@@ -40,7 +40,7 @@ RESULTS = {
         m.lifespan_variance(A, N),
         m.survivorship(A, steps=3),
         m.fertility_by_age(A, steps=3),
-        m.age_at_maturity(A.U, A.F * np.array([0, 0, 1])),
+        m.age_at_maturity(A.U, A.F * np.array([[0, 0, 1]])),
     ],
     "reproduction": lambda A: [
         m.net_reproductive_rate(A),

@@ -1,0 +1,10 @@
+from .candidates import Candidate as Candidate
+from .candidates import Noise as Noise
+from .findings import Change as Change
+from .findings import Verdict as Verdict
+from .futures import Turnover as Turnover
+from .job import assess as assess
+from .outlook import Monitoring as Monitoring
+from .outlook import Outcome as Outcome
+from .report import Assessment as Assessment
+from .settings import Settings as Settings

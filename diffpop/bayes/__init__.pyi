@@ -1,0 +1,12 @@
+from .density import model as model
+from .hierarchy import sample_hierarchical as sample_hierarchical
+from .populations import HierarchicalPosterior as HierarchicalPosterior
+from .posterior import Posterior as Posterior
+from .predictive import Check as Check
+from .predictive import Predictive as Predictive
+from .predictive import prior_predictive as prior_predictive
+from .priors import Priors as Priors
+from .priors import default_priors as default_priors
+from .sampling import sample as sample
+from .stages import MatrixPosterior as MatrixPosterior
+from .stages import sample_matrix as sample_matrix

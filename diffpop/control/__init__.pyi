@@ -1,0 +1,10 @@
+from .driver import optimize as optimize
+from .goals import Limit as Limit
+from .goals import discounted_yield as discounted_yield
+from .goals import final_abundance as final_abundance
+from .goals import metapopulation_growth as metapopulation_growth
+from .goals import steady_yield as steady_yield
+from .goals import total_yield as total_yield
+from .optimum import Optimum as Optimum
+from .tradeoff import Frontier as Frontier
+from .tradeoff import frontier as frontier

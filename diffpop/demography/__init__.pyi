@@ -1,0 +1,9 @@
+from .age_structured import AgeStructured as AgeStructured
+from .birth_death import BirthDeath as BirthDeath
+from .catastrophe import Catastrophe as Catastrophe
+from .environment import Weather as Weather
+from .growth import Growth as Growth
+from .migration import Migration as Migration
+from .resource import Resource as Resource
+from .stages import Stages as Stages
+from .yearly_stages import YearlyStages as YearlyStages

@@ -1,0 +1,11 @@
+from .hindcasts import Hindcast as Hindcast
+from .hindcasts import hindcast as hindcast
+from .profiles import Profile as Profile
+from .profiles import profile as profile
+from .resampling import Bootstrap as Bootstrap
+from .resampling import bootstrap as bootstrap
+from .residual_checks import Pattern as Pattern
+from .residual_checks import Residuals as Residuals
+from .residual_checks import residuals as residuals
+from .surfaces import Surface as Surface
+from .surfaces import surface as surface

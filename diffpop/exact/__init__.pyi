@@ -1,0 +1,10 @@
+from .curves import Distribution as Distribution
+from .curves import Risk as Risk
+from .curves import distribution as distribution
+from .curves import extinction as extinction
+from .curves import quasi_extinction as quasi_extinction
+from .odds import Odds as Odds
+from .odds import Outcomes as Outcomes
+from .optimal import BestPolicy as BestPolicy
+from .optimal import best_policy as best_policy
+from .removal_table import RemovalTable as RemovalTable

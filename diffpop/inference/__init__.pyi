@@ -1,0 +1,9 @@
+from .comparison import Comparison as Comparison
+from .comparison import compare as compare
+from .fitting import fit as fit
+from .fitting import fit_breaks as fit_breaks
+from .fitting import fit_many as fit_many
+from .forecasting import FittedModel as FittedModel
+from .form import Options as Options
+from .result import Fit as Fit
+from .uncertainty import Abundance as Abundance

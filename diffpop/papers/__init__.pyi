@@ -1,0 +1,13 @@
+from .contributions import VarianceComponents as VarianceComponents
+from .contributions import variance_components as variance_components
+from .dennis import Diffusion as Diffusion
+from .dennis import Extinction as Extinction
+from .dennis import fit_diffusion as fit_diffusion
+from .passage import diffusion_extinction as diffusion_extinction
+from .scalar import ScalarModels as ScalarModels
+from .scalar import scalar_models as scalar_models
+from .trajectories import Agreement as Agreement
+from .trajectories import Jackknife as Jackknife
+from .trajectories import agreement as agreement
+from .trajectories import forecast as forecast
+from .trajectories import jackknife as jackknife

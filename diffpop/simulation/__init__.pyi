@@ -1,0 +1,12 @@
+from .chance import Chance as Chance
+from .draws import Draws as Draws
+from .ensemble import project as project
+from .ensemble import simulate as simulate
+from .ensemble import simulate_blocks as simulate_blocks
+from .equilibria import Equilibrium as Equilibrium
+from .equilibria import equilibrium as equilibrium
+from .model import Model as Model
+from .model import Process as Process
+from .runs import Run as Run
+from .runs import Runs as Runs
+from .state import State as State
