@@ -47,7 +47,7 @@ def _bar(title: str, total: int | None, shown: bool | None) -> Iterator[Callable
 
     console = Console(stderr=True)
     watched = find_spec("ipywidgets") if console.is_jupyter else sys.stderr and sys.stderr.isatty()
-    if not (watched if shown is None else shown):
+    if not (watched or _displays if shown is None else shown):
         yield lambda **_: None
         return
     with _lock:

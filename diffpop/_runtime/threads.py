@@ -56,7 +56,7 @@ class Pool(ThreadPoolExecutor):
 
     @functools.cached_property
     def _can_share(self) -> bool:
-        """False if the caller is in a context that JAX gives no way to copy, such as a mesh's."""
+        """False if the caller is in a context that `carried` cannot copy, such as a mesh's."""
         return self.submit(_context).result() == _context()
 
 

@@ -61,6 +61,7 @@ def test_a_users_own_context_reaches_a_process_in_every_block():
     np.testing.assert_array_equal(runs.total[:, -1], 4)
 
 
+@pytest.mark.filterwarnings("ignore::diffpop.DiffpopWarning")  # The chains are too short to use.
 def test_a_law_is_traced_with_the_callers_settings_in_fits_and_chains():
     seen = set()
 
@@ -75,7 +76,7 @@ def test_a_law_is_traced_with_the_callers_settings_in_fits_and_chains():
     options = {"noise": "process", "scale": "log", "step": "ricker"}
     with jax.default_matmul_precision("highest"):
         dp.fit_many(Watched(0.1), [surveys] * 3, **options)
-        dp.sample(Watched(0.1), surveys, key=KEY, **options)
+        dp.sample(Watched(0.1), surveys, key=KEY, draws=50, warmup=50, **options)
     assert seen == {"highest"}
 
 
