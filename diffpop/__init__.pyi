@@ -1,6 +1,7 @@
 from . import assessment as assessment
 from . import bayes as bayes
 from . import control as control
+from . import data as data
 from . import datasets as datasets
 from . import demography as demography
 from . import diagnostics as diagnostics

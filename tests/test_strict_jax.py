@@ -85,3 +85,8 @@ def test_a_fit_and_its_standard_error():
     assert fit.params["r"] == pytest.approx(line.slope, rel=1e-6)
     assert fit.se["r"] == pytest.approx(line.stderr * (6 / 8) ** 0.5, rel=1e-3)
     assert fit.abundance().estimate[0] == pytest.approx(np.exp(line.intercept))
+
+
+def test_the_exact_chain():
+    model = dp.Model(hunt=dp.policy.Proportional(0.5))
+    assert dp.exact.extinction(model, 3, 2, max_size=5).value[-1] == pytest.approx(0.75**3)

@@ -16,6 +16,7 @@ STATUS, MESSAGE = 130, "Interrupted."
 # Ctrl-C waits while this is held, so that what is done under it is done whole.
 uninterrupted = threading.RLock()
 _tidying: list[Callable[[], object]] = []
+_sockets: list[socket.socket] = []  # They stay open whoever replaces the handler.
 
 
 @contextlib.contextmanager
@@ -36,14 +37,11 @@ def exit_on_ctrl_c() -> None:
     if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         heard, told = socket.socketpair()
         told.setblocking(False)
-        threading.Thread(target=_watch, args=(heard,), daemon=True).start()
         signal.set_wakeup_fd(told.fileno())
         # An event loop may take over the wake-up socket, and then this handler passes the word.
         signal.signal(signal.SIGINT, lambda number, _: told.send(bytes([number])))
         _sockets.append(told)
-
-
-_sockets: list[socket.socket] = []  # They stay open whoever replaces the handler.
+        threading.Thread(target=_watch, args=(heard,), daemon=True).start()
 
 
 def _watch(heard: socket.socket) -> None:

@@ -44,7 +44,8 @@ def assessed_models(found: Findings, ax: Axes | None = None) -> Figure:
         if fit.converged:
             stepwise = fit.options.noise == "process"
             line = (fit.time, fit.fitted) if stepwise else fit.abundance(parameter_error=False)[:2]
-            look = style.series(index) | ({"linestyle": ":"} if candidate.excluded else {})
+            look = style.series(index)
+            look |= {"linestyle": ":"} if candidate.excluded else {}
             weight = "no weight" if candidate.excluded else f"{candidate.weight:.0%}"
             ax.plot(
                 *line, **look, linewidth=1.3, label=style.literal(f"{candidate.name} ({weight})")

@@ -16,3 +16,7 @@ def __getattr__(name: str) -> Any:
     if name not in _READERS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module("diffpop.readers"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

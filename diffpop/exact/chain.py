@@ -173,16 +173,17 @@ def _traced_needs(structure: Any, leaves: tuple[Any, ...]) -> tuple[int, bool]:
     def probe(process: Any) -> None:
         # An odd size, so that a parameter with one entry for each class cannot pass for one with
         # an entry for each abundance.
-        used.append(Odds(1008, jnp.int32(0), None, True))
-        stages = _stages(process, 1008, jnp.int32(0), used[0])
-        if used[0].deviates_used and len(stages) > 1:
+        odds = Odds(1008, jnp.int32(0), None, True)
+        stages = _stages(process, 1008, jnp.int32(0), odds)
+        used.extend((odds.deviates_used, odds.time_used))
+        if odds.deviates_used and len(stages) > 1:
             raise InputError("a kernel that draws a normal deviate must have a single stage.")
 
     eqx.filter_eval_shape(probe, process)
-    if used[0].deviates_used > max(_NODES):
+    if used[0] > max(_NODES):
         raise InputError(f"its kernel draws more than {max(_NODES)} normal deviates in a step.")
     scheduled = any(map(is_schedule, jax.tree.leaves(process, is_leaf=is_schedule)))
-    return used[0].deviates_used, used[0].time_used or scheduled
+    return used[0], used[1] or scheduled
 
 
 def _varies(process: Any) -> bool:

@@ -70,6 +70,10 @@ def test_the_manuals_imports_work_in_a_new_process():
     assert (done.returncode, done.stderr) == (0, "")
 
 
+def test_a_namespace_lists_the_names_that_it_lends():
+    assert "read_populations" in dir(record["named"]("data"))
+
+
 def test_commands_keep_their_flags():
     assert {flag: TODAY["flags"].get(flag) for flag in RELEASED["flags"]} == RELEASED["flags"]
 
