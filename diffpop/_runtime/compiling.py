@@ -1,6 +1,7 @@
 """Compilation with XLA's options set, which only a call outside any transformation may do."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 
 from diffpop._runtime.settings import on_cpu
 
+_lock = threading.Lock()
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
 _HURRY = {
     "xla_cpu_use_fusion_emitters": False,
@@ -24,7 +26,8 @@ def compiled(function: Callable, effort: int | None = None, *static: str) -> Cal
     longer compiling than running. For one, give an `effort` from 0 to 2, where less compiles sooner
     on a CPU and runs slower, and name its `static` arguments.
     """
-    return _jitted(function, effort, static, on_cpu())
+    with _lock:  # Threads that each made their own wrapper would each compile.
+        return _jitted(function, effort, static, on_cpu())
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Write results: whole files or none, never over earlier ones unasked."""
 
+import contextlib
 import csv
 import dataclasses
 import io
@@ -53,7 +54,9 @@ def write_files(
     """
     folder = Path(folder)
     check_folder(folder, files, overwrite)
-    with uninterrupted, _aside(folder) as aside:
+    with uninterrupted, contextlib.ExitStack() as stack:
+        folder.mkdir(parents=True, exist_ok=True)
+        aside = stack.enter_context(tempfile.TemporaryDirectory(prefix=".diffpop-", dir=folder))
         new, old = Path(aside, "new"), Path(aside, "old")
         new.mkdir()
         old.mkdir()
@@ -109,11 +112,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
     return str(value) if isinstance(value, Path) else value
-
-
-def _aside(folder: Path) -> tempfile.TemporaryDirectory:
-    folder.mkdir(parents=True, exist_ok=True)
-    return tempfile.TemporaryDirectory(prefix=".diffpop-", dir=folder)
 
 
 def _cell(value: Any) -> Any:

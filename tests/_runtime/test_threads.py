@@ -3,13 +3,14 @@
 import contextlib
 import io
 import threading
+import time
 
 import jax
 import numpy as np
 import pytest
 
 import diffpop as dp
-from diffpop._runtime import blocks, threads
+from diffpop._runtime import blocks, compiling, threads
 from diffpop._runtime.progress import progress
 from diffpop._runtime.settings import on_cpu
 
@@ -78,6 +79,13 @@ def test_a_law_is_traced_with_the_callers_settings_in_fits_and_chains():
         dp.fit_many(Watched(0.1), [surveys] * 3, **options)
         dp.sample(Watched(0.1), surveys, key=KEY, draws=50, warmup=50, **options)
     assert seen == {"highest"}
+
+
+def test_threads_that_ask_at_once_share_one_compiled_function(monkeypatch):
+    monkeypatch.setattr(compiling.eqx, "filter_jit", lambda *_, **__: time.sleep(0.05) or object())
+    monkeypatch.setattr(threads, "workers", lambda: 4)
+    with threads.Pool() as pool:
+        assert len(set(pool.each(compiling.compiled, [lambda: None] * 4))) == 1
 
 
 def test_the_default_device_decides_the_platform(monkeypatch):
