@@ -84,7 +84,7 @@ def read_table(reader: Callable[..., Any], given: dict[str, Any], **more: Any) -
 
 def fields_of(kind: Any, given: dict[str, Any]) -> dict[str, Any]:
     """The options that have the names of a data class's fields."""
-    return {field.name: given.get(field.name) for field in dataclasses.fields(kind)}
+    return {field.name: given[field.name] for field in dataclasses.fields(kind)}
 
 
 def column_roles(pairs: Sequence[str] | None) -> dict[str, list[str]]:

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from diffpop.inference import dynamics
+from diffpop.inference.dynamics import (
+    Params,
+    count_log_mass,
+    from_scale,
+    normal_log_density,
+    survey_variance,
+    to_scale,
+    trajectory,
+)
 from diffpop.inference.form import Form
 from diffpop.inference.series import Series
 from diffpop.inference.state_space import marginal_log_likelihood, smooth
@@ -30,16 +38,14 @@ def used(series: Series, form: Form) -> Array:
     return jnp.asarray(series.seen).at[0].set(series.seen[0] & ("initial" in form.slot))
 
 
-def log_likelihood(params: dynamics.Params, series: Series, form: Form) -> Array:
+def log_likelihood(params: Params, series: Series, form: Form) -> Array:
     """The log density of the counts themselves, so that scales can be compared."""
     if form.noise == "both":
         return marginal_log_likelihood(params, series, form)
     if form.survey_error != "normal":
-        mean = dynamics.trajectory(params, series, form)[0]
+        mean = trajectory(params, series, form)[0]
         mean = jnp.where(series.seen & (series.count > 0), mean, mean + 1e-12)
-        return jnp.where(
-            series.seen, dynamics.count_log_mass(params, series.count, jnp.log(mean)), 0
-        ).sum()
+        return jnp.where(series.seen, count_log_mass(params, series.count, jnp.log(mean)), 0).sum()
     return _normal_total(params, *_errors(params, series, form)[1:], series, form)
 
 
@@ -65,15 +71,13 @@ def objective(
     return value, jnp.where(jnp.arange(len(vector)) == entry, log_sd, vector)
 
 
-def describe(params: dynamics.Params, series: Series, form: Form) -> Description:
+def describe(params: Params, series: Series, form: Form) -> Description:
     """Fitted values, residuals and abundance."""
     normal = form.survey_error == "normal"
     if form.noise == "both":
         state, variance, standardised = smooth(params, series, form)
-        fitted = dynamics.from_scale(state, form)
-        residual = (
-            dynamics.to_scale(series.count, form) - state if normal else series.count - fitted
-        )
+        fitted = from_scale(state, form)
+        residual = to_scale(series.count, form) - state if normal else series.count - fitted
         return Description(fitted, residual, standardised, state, variance)
     fitted, residual, _ = _errors(params, series, form)
     if normal:
@@ -81,31 +85,31 @@ def describe(params: dynamics.Params, series: Series, form: Form) -> Description
     else:
         residual = series.count - fitted
         variance = fitted + (params.get("dispersion", 0.0) * fitted) ** 2 + 1e-12
-    state = dynamics.to_scale(jnp.where(series.restart, series.count, fitted), form)
+    state = to_scale(jnp.where(series.restart, series.count, fitted), form)
     return Description(
         fitted, residual, residual / jnp.sqrt(variance), state, jnp.zeros_like(state)
     )
 
 
-def _errors(params: dynamics.Params, series: Series, form: Form) -> tuple[Array, Array, Array]:
+def _errors(params: Params, series: Series, form: Form) -> tuple[Array, Array, Array]:
     """Predicted counts, their errors on the fit's scale, and the log Jacobian of that scale."""
-    predicted, added = dynamics.trajectory(params, series, form)
+    predicted, added = trajectory(params, series, form)
     counted = used(series, form)
     observed = series.count + added if form.losses == "end" else series.count
-    observed = dynamics.to_scale(jnp.where(counted, observed, 1.0), form)
-    residual = observed - dynamics.to_scale(jnp.where(counted, predicted, 1.0), form)
+    observed = to_scale(jnp.where(counted, observed, 1.0), form)
+    residual = observed - to_scale(jnp.where(counted, predicted, 1.0), form)
     jacobian = -observed.sum() if form.scale == "log" else jnp.zeros(())
     return jnp.maximum(predicted - added, 0.0), residual, jacobian
 
 
-def _variance(params: dynamics.Params, series: Series, form: Form) -> Array:
+def _variance(params: Params, series: Series, form: Form) -> Array:
     if form.noise == "process":
         return params["process_sd"] ** 2 * series.span
-    return dynamics.survey_variance(params, series)
+    return survey_variance(params, series)
 
 
 def _normal_total(
-    params: dynamics.Params, residual: Array, jacobian: Array, series: Series, form: Form
+    params: Params, residual: Array, jacobian: Array, series: Series, form: Form
 ) -> Array:
-    terms = dynamics.normal_log_density(residual, _variance(params, series, form))
+    terms = normal_log_density(residual, _variance(params, series, form))
     return jnp.where(used(series, form), terms, 0.0).sum() + jacobian

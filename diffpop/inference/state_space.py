@@ -13,8 +13,18 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from diffpop.inference import dynamics
 from diffpop.inference._small_algebra import pivots_of, solve_tridiagonal
+from diffpop.inference.dynamics import (
+    Params,
+    count_log_mass,
+    end_losses,
+    from_scale,
+    grow,
+    normal_log_density,
+    survey_variance,
+    to_scale,
+    varying,
+)
 from diffpop.inference.form import Form
 from diffpop.inference.series import Series
 
@@ -39,11 +49,11 @@ class Expansion(NamedTuple):
     linear: Linear
 
 
-def marginal_log_likelihood(params: dynamics.Params, series: Series, form: Form) -> Array:
+def marginal_log_likelihood(params: Params, series: Series, form: Form) -> Array:
     """Exact by the Kalman filter for a linear model, and by Laplace's approximation otherwise."""
     if form.linear:
         _, (_, _, surprise, spread) = _filter(_linear_model(params, series, form), series.seen)
-        terms = jnp.where(series.seen[1:], dynamics.normal_log_density(surprise, spread), 0.0)
+        terms = jnp.where(series.seen[1:], normal_log_density(surprise, spread), 0.0)
         return terms.sum() + _change_of_scale(series, form)
     at_mode = _expand_at_mode(params, series, form)[1]
     pivots = pivots_of(at_mode.diagonal, at_mode.beside)
@@ -51,7 +61,7 @@ def marginal_log_likelihood(params: dynamics.Params, series: Series, form: Form)
     return volume - at_mode.value + _change_of_scale(series, form)
 
 
-def joint_log_density(params: dynamics.Params, states: Array, series: Series, form: Form) -> Array:
+def joint_log_density(params: Params, states: Array, series: Series, form: Form) -> Array:
     """The log density of the counts and the states, whose integral is the likelihood.
 
     The states of padding are standard normal, and touch nothing else.
@@ -59,7 +69,7 @@ def joint_log_density(params: dynamics.Params, states: Array, series: Series, fo
     return _change_of_scale(series, form) - _expand(params, states, series, form).value
 
 
-def smooth(params: dynamics.Params, series: Series, form: Form) -> tuple[Array, Array, Array]:
+def smooth(params: Params, series: Series, form: Form) -> tuple[Array, Array, Array]:
     """Each state's mean and variance given all surveys, and the standardised one-step errors."""
     if form.linear:
         model, mode = _linear_model(params, series, form), None
@@ -86,7 +96,7 @@ def smooth(params: dynamics.Params, series: Series, form: Form) -> tuple[Array, 
 def first_guess(series: Series, form: Form) -> Array:
     """States from the latest count at each node."""
     count = series.count[series.latest] + (0.0 if form.survey_error == "normal" else 0.5)
-    return jnp.where(_real(series), dynamics.to_scale(count, form), 0.0)
+    return jnp.where(_real(series), to_scale(count, form), 0.0)
 
 
 def _real(series: Series) -> Array:
@@ -112,25 +122,24 @@ def _with_slope(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-def _ahead(params: dynamics.Params, series: Series, form: Form) -> Callable[[Array], Array]:
-    changed = dynamics.varying(params, series, form)
-    return lambda x: dynamics.to_scale(
-        dynamics.grow(params, form, dynamics.from_scale(x, form), series.dt, series.loss, changed),
-        form,
+def _ahead(params: Params, series: Series, form: Form) -> Callable[[Array], Array]:
+    changed = varying(params, series, form)
+    return lambda x: to_scale(
+        grow(params, form, from_scale(x, form), series.dt, series.loss, changed), form
     )
 
 
-def _linear_model(params: dynamics.Params, series: Series, form: Form) -> Linear:
+def _linear_model(params: Params, series: Series, form: Form) -> Linear:
     # Any abundance gives the same line, provided that the losses cannot empty it.
     losses = stop_gradient(params.get("catchability", 1.0)) * jnp.abs(series.loss)
-    anchor = dynamics.to_scale(series.count.max() + 1e3 * losses, form)
+    anchor = to_scale(series.count.max() + 1e3 * losses, form)
     after, slope = _with_slope(_ahead(params, series, form), anchor)
     return Linear(
-        offset=after - slope * anchor - dynamics.end_losses(params, series, form),
+        offset=after - slope * anchor - end_losses(params, series, form),
         slope=slope,
         noise=params["process_sd"] ** 2 * series.dt,
-        observed=dynamics.to_scale(series.count, form),
-        error=dynamics.survey_variance(params, series),
+        observed=to_scale(series.count, form),
+        error=survey_variance(params, series),
     )
 
 
@@ -149,35 +158,28 @@ def _filter(model: Linear, seen: Array) -> tuple[tuple[Array, Array], tuple]:
     return jax.lax.scan(step, (model.observed[0], model.error[0]), inputs)
 
 
-def _expand(params: dynamics.Params, x: Array, series: Series, form: Form) -> Expansion:
+def _expand(params: Params, x: Array, series: Series, form: Form) -> Expansion:
     live, real = series.dt > 0, _real(series)
     variance = params["process_sd"] ** 2 * jnp.where(live, series.dt, 1.0)
     weight = live / variance
     ahead, slope = _with_slope(_ahead(params, series, form), x[:-1])
     # Process noise comes before the losses at a step's end, so those are added back.
-    arrived, stretch = x[1:] + dynamics.end_losses(params, series, form), jnp.ones_like(ahead)
+    arrived, stretch = x[1:] + end_losses(params, series, form), jnp.ones_like(ahead)
     if form.losses == "end" and form.scale == "log":
-        before = jnp.exp(x[1:]) + dynamics.end_losses(params, series, form)
+        before = jnp.exp(x[1:]) + end_losses(params, series, form)
         arrived, stretch = jnp.log(before), jnp.exp(x[1:]) / before
     gap = jnp.where(live, arrived - ahead, 0.0)
-    value = -jnp.where(
-        live, dynamics.normal_log_density(gap, variance) + jnp.log(stretch), 0.0
-    ).sum()
+    value = -jnp.where(live, normal_log_density(gap, variance) + jnp.log(stretch), 0.0).sum()
 
     if form.survey_error == "normal":
-        error, miss = (
-            dynamics.survey_variance(params, series),
-            x - dynamics.to_scale(series.count, form),
-        )
-        density, pull, firmness = dynamics.normal_log_density(miss, error), miss / error, 1 / error
+        error, miss = survey_variance(params, series), x - to_scale(series.count, form)
+        density, pull, firmness = normal_log_density(miss, error), miss / error, 1 / error
     else:
         count, mean, extra = _whole_counts(series), jnp.exp(x), params.get("dispersion", 0.0) ** 2
-        density = dynamics.count_log_mass(params, count, x)
+        density = count_log_mass(params, count, x)
         pull = (mean - count) / (1 + extra * mean)
         firmness = mean * (1 + extra * count) / (1 + extra * mean) ** 2
-    value -= jnp.where(
-        series.seen, density, jnp.where(real, 0.0, dynamics.normal_log_density(x, 1.0))
-    ).sum()
+    value -= jnp.where(series.seen, density, jnp.where(real, 0.0, normal_log_density(x, 1.0))).sum()
 
     def at_nodes(own: Array, padding: Array | float, leaving: Array, arriving: Array) -> Array:
         alone = jnp.where(series.seen, own, jnp.where(real, 0.0, padding))
@@ -208,7 +210,7 @@ class _Climb(NamedTuple):
     tries: Array
 
 
-def _most_likely_states(params: dynamics.Params, series: Series, form: Form) -> _Climb:
+def _most_likely_states(params: Params, series: Series, form: Form) -> _Climb:
     """Newton's method on the states. Not differentiable."""
     reach = 2.0 if form.scale == "log" else series.count.max()
 
@@ -238,13 +240,13 @@ def _most_likely_states(params: dynamics.Params, series: Series, form: Form) -> 
     x, far = first_guess(series, form), jnp.array(np.inf, series.count.dtype)
     if form.losses == "end" and form.scale == "log":
         x = jnp.logaddexp(
-            x, jnp.log(jnp.maximum(-jnp.append(0, dynamics.end_losses(params, series, form)), 0))
+            x, jnp.log(jnp.maximum(-jnp.append(0, end_losses(params, series, form)), 0))
         )
     start = _Climb(x, far, 0 * x, 1 + 0 * x, 0 * x[1:], far, jnp.array(0))
     return jax.lax.while_loop(unfinished, attempt, start)
 
 
-def _expand_at_mode(params: dynamics.Params, series: Series, form: Form) -> tuple[Array, Expansion]:
+def _expand_at_mode(params: Params, series: Series, form: Form) -> tuple[Array, Expansion]:
     """The most likely states and the expansion there, with exact first and second derivatives."""
     climb = _most_likely_states(*stop_gradient((dict(params), series)), form)
 

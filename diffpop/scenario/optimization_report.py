@@ -9,7 +9,7 @@ import numpy as np
 from markupsafe import Markup
 
 from diffpop.control import Frontier, Optimum
-from diffpop.report.kit import Answer, Drawing, Heading, Part, Report, filled
+from diffpop.report.kit import Answer, Drawing, Heading, Notes, Part, Report, Warnings, filled
 from diffpop.report.output import csv_text
 from diffpop.report.page import amount, chance, number, percent
 from diffpop.results import Table
@@ -149,8 +149,12 @@ class OptimizationReport(Report):
         run, best, first = self.run, self.optimum, self.paths.summaries[self.paths.baseline]
         years = run["start_year"] + run["years_per_step"] * np.arange(run["steps"] + 1)
         named = self.paths if len(best.models) > 1 else {"Tuned policy": first}
-        answer, *rest = self._printed()
-        yield from (answer if best.feasible else Answer(self.answer(), "warning"), *rest)
+        yield Answer(self.answer(), "answer" if best.feasible else "warning")
+        yield from (
+            Warnings(self.warnings()),
+            *self.tables().values(),
+            Notes(self.notes(), "muted"),
+        )
         if self.frontier:
             draw = partial(control.frontier, self.frontier, self.best_possible, _capital(self.goal))
             caption = f"The policy is tuned anew for each limit on {best.limits[0].name}."
