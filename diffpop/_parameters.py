@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from diffpop._errors import InputError
+from diffpop._errors import InputError, check_choice
 
 # A number, nested list or array on the way in; a float array or a tracer once stored.
 Value: TypeAlias = Any
@@ -24,11 +24,15 @@ Value: TypeAlias = Any
 
 @dataclasses.dataclass(frozen=True)
 class Domain:
-    """An interval of finite numbers. `open` leaves out its lower end."""
+    """An interval of finite numbers. `open` leaves out its lower end.
+
+    `shares` is an axis along which entries also add up to at most 1, which a fit keeps to.
+    """
 
     low: float = -math.inf
     high: float = math.inf
     open: bool = False
+    shares: int | None = None
 
     def contains(self, value: Value) -> Value:
         above = value > self.low if self.open else value >= self.low
@@ -107,10 +111,12 @@ def parameter(
     at_least: float = -math.inf,
     at_most: float = math.inf,
     default: Any = dataclasses.MISSING,
+    shares: int | None = None,
 ) -> Any:
-    """Declare a field of a law or a process, with the values that it may take.
+    """Declare a field of a law, a process or an observation, with the values that it may take.
 
-    Bad values are then refused by name, and fits keep within the bounds.
+    Bad values are then refused by name, and fits keep within the bounds. For the chances of fates
+    that exclude each other, `shares` is their axis, counted from -1: fits keep their sum within 1.
 
     >>> import diffpop as dp
     >>> class Saturating(dp.growth.Law):
@@ -119,7 +125,11 @@ def parameter(
     ...     def per_capita(self, n):
     ...         return self.r * (self.K - n) / (self.K + n)
     """
-    domain = Domain(at_least if above is None else above, at_most, open=above is not None)
+    if shares is not None and not (
+        shares < 0 and (above or max(at_least, 0)) == 0 and at_most == 1
+    ):
+        raise InputError("shares needs a negative axis, and a parameter that runs from 0 to 1.")
+    domain = Domain(at_least if above is None else above, at_most, above is not None, shares)
     return eqx.field(default=default, metadata={"domain": domain})
 
 
@@ -163,8 +173,77 @@ class Schedule(eqx.Module):
         return jnp.asarray(self.values)[step % len(self.values)]
 
 
+class Regression(eqx.Module):
+    """A value that follows a covariate, such as rainfall, wherever a `Schedule` can stand.
+
+    In step t, link(value) = link(baseline) + slope covariate[t]. Centre the covariate, so that
+    `baseline` is the value in an average step. A baseline of 0 stays 0 under the first two links.
+
+    Args:
+        baseline: The value when the covariate is 0, in the parameter's own shape and units.
+        slope: The effect of one unit of the covariate. It broadcasts against `baseline`.
+        covariate: A value for each step, or a row of several. With several, the first axis of
+            `slope` runs over them.
+        link: `"logit"` for a chance, `"log"` for a positive rate, or `"identity"`.
+        repeat: As in `Schedule`.
+
+    >>> import diffpop as dp
+    >>> birth = dp.Regression(0.5, slope=1.0, covariate=[-1.0, 0.0, 1.0], link="logit")
+    >>> birth.values.round(2).tolist()
+    [0.27, 0.5, 0.73]
+    """
+
+    baseline: Value
+    slope: Value
+    covariate: Value
+    link: str = eqx.field(static=True)
+    repeat: bool = eqx.field(static=True)
+
+    def __init__(
+        self, baseline: Value, slope: Value, covariate: Value, link: str, repeat: bool = False
+    ) -> None:
+        links = {"logit": PROBABILITY, "log": NON_NEGATIVE, "identity": REAL}
+        check_choice("Regression: link", link, links)
+        self.baseline = checked("Regression: baseline", baseline, links[link])
+        self.slope = checked("Regression: slope", slope)
+        self.covariate = checked("Regression: covariate", covariate)
+        self.link, self.repeat = link, bool(repeat)
+        if self.covariate.ndim not in (1, 2) or not self.covariate.size:
+            raise InputError("Regression: covariate needs a value, or a row, for each step.")
+        several = self.covariate.shape[1:]
+        if self.slope.shape[: len(several)] != several:
+            raise InputError(
+                f"Regression: slope needs an entry for each of {several[0]} covariates."
+            )
+        try:
+            np.broadcast_shapes(self.slope.shape[len(several) :], self.baseline.shape)
+        except ValueError:
+            shapes = f"{self.slope.shape}, which does not fit the baseline's {self.baseline.shape}"
+            raise InputError(f"Regression: slope has shape {shapes}.") from None
+
+    @property
+    def values(self) -> Value:
+        """The value in each step, on a new first axis."""
+        xp = jnp if is_traced(self) else np
+        covariate, slope, base = map(xp.asarray, (self.covariate, self.slope, self.baseline))
+        slope = slope if covariate.ndim == 2 else slope[None]
+        shape = np.broadcast_shapes(slope.shape[1:], base.shape)
+        slope = slope.reshape(1, len(slope), *[1] * (len(shape) + 1 - slope.ndim), *slope.shape[1:])
+        effect = (covariate.reshape(len(covariate), -1, *[1] * len(shape)) * slope).sum(1)
+        base = xp.broadcast_to(base, shape)[None]
+        if self.link == "identity":
+            return base + effect
+        scaled = base * xp.exp(effect)
+        return scaled if self.link == "log" else scaled / (1 - base + scaled)
+
+    def at(self, step: Value) -> Value:
+        """The value during a step, counted from 0."""
+        return jnp.asarray(self.values)[step % len(self.covariate)]
+
+
 def is_schedule(node: Any) -> bool:
-    return isinstance(node, Schedule)
+    """Whether it has `values`, `repeat` and `at`, as a value that changes with time does."""
+    return isinstance(node, Schedule | Regression)
 
 
 class Parametrised(eqx.Module):
@@ -174,7 +253,7 @@ class Parametrised(eqx.Module):
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             name = f"{type(self).__name__}: {field.name}"
-            if isinstance(value, Schedule):
+            if is_schedule(value):
                 checked(name, value.values, domain_of(field))
             elif _holds_numbers(field, value):
                 # Equinox has frozen the module by now; this is the last step of building it.
@@ -193,6 +272,8 @@ def described_leaves(
         return
     fields = dataclasses.fields(tree) if isinstance(tree, eqx.Module) else ()
     domains = {f".{field.name}": field.metadata.get("domain") for field in fields}
+    if isinstance(tree, Regression):
+        domains[".baseline"] = domain
     children = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)[0]
     for path, child in children if tree is not None else ():
         key = jax.tree_util.keystr(path)

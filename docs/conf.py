@@ -17,7 +17,13 @@ myst_heading_anchors = 3
 # Docstrings put code between single backticks, as Markdown does.
 default_role = "code"
 napoleon_use_ivar = True
-autodoc_default_options = {"members": True, "undoc-members": True, "member-order": "bysource"}
+autodoc_default_options = {
+    "members": True,
+    "undoc-members": True,
+    "member-order": "bysource",
+    # A class shows what it inherits from diffpop's own, and from none of these.
+    "inherited-members": "Module,Mapping,tuple,Enum,str,BaseException,object",
+}
 autodoc_typehints = "none"
 # Some file systems cannot tell these from the functions of the same name.
 autosummary_filename_map = {

@@ -42,6 +42,19 @@ class Program:
         return isinstance(other, Program) and self._text == other._text
 
 
+def depends(function: Callable[[Array], Any], argument: Array) -> bool:
+    """Whether any result of a function is made from its one array."""
+    return _read(jax.make_jaxpr(function)(argument).jaxpr)[0]
+
+
+def _read(jaxpr: Any) -> list[bool]:
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    return [id(var) in needed for var in jaxpr.invars]
+
+
 class Frozen(eqx.Module):
     """A function of one pytree, as a pytree whose leaves are the arrays that it closes over.
 
@@ -68,6 +81,10 @@ class Frozen(eqx.Module):
     def arity(self) -> int:
         """How many arrays it is given."""
         return len(self.program.jaxpr.invars)
+
+    def reads(self, example: Any) -> Any:
+        """A tree like its argument, which says of each array whether the result is made from it."""
+        return jax.tree.unflatten(jax.tree.structure(example), _read(self.program.jaxpr))
 
     def __call__(self, given: Any) -> Array:
         return self.program(self.constants, jax.tree.leaves(given))

@@ -20,7 +20,7 @@ from diffpop.report.kit import Answer, Drawing, Notes, Part, Warnings
 from diffpop.scenario import Scenario, ScenarioError
 from diffpop.scenario.simulation_report import SimulationReport, drawings
 from diffpop.simulation import Run
-from diffpop.simulation.setup import prepare
+from diffpop.simulation.preparing import prepare
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -1,5 +1,7 @@
 from .density import model as model
 from .hierarchy import sample_hierarchical as sample_hierarchical
+from .model_posterior import ModelPosterior as ModelPosterior
+from .model_sampling import sample_model as sample_model
 from .populations import HierarchicalPosterior as HierarchicalPosterior
 from .posterior import Posterior as Posterior
 from .predictive import Check as Check

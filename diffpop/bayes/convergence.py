@@ -49,7 +49,7 @@ def faults(
     if count := int(trace.diverging.sum()):
         yield (
             f"{count} of {trace.diverging.size} transitions diverged, so part of the posterior may "
-            "have been missed. Try narrower priors, or a simpler law."
+            "have been missed. Try narrower priors, or a simpler model."
         )
     if (np.ptp(trace.position, axis=1) == 0).any():
         yield "A chain never moved, so these draws are not from the posterior. Do not use them."
@@ -63,7 +63,7 @@ def faults(
     if few := [f"{name} ({value:.0f})" for name, value in least.items() if value < LEAST_ESS]:
         advice = "Ask for more draws."
         if np.mean(trace.steps >= 2**DEEPEST - 1) > 0.1:
-            advice = "The posterior is a long, thin ridge: try narrower priors, or a simpler law."
+            advice = "The posterior is a long, thin ridge: try narrower priors, or a simpler model."
         yield (
             f"The effective sample size is under {LEAST_ESS} for {', '.join(few)}, so the ends of "
             f"the intervals are rough. {advice}"

@@ -20,6 +20,7 @@ from diffpop.bayes.priors import rate_scale, slot_of, support
 from diffpop.bayes.surrogate import information
 from diffpop.growth import Allee, Exponential, Gompertz, Logistic, ThetaLogistic
 from diffpop.growth.flows import expm1_over
+from diffpop.inference.coordinates import bounded, unbounded
 from diffpop.inference.form import Form
 from diffpop.inference.problem import Problem
 from diffpop.inference.series import Series
@@ -107,26 +108,6 @@ def lay_out(
     growth = np.float64(problem.sizes.rate)
     series = problem.steps.padded(steps)
     return layout, Frame(series, rough_path(series), growth, rate, *entries)
-
-
-def bounded(value: Value, low: Value, high: Value) -> tuple[Array, Array]:
-    """A point between two ends, either of which may be infinite, and the log of its slope."""
-    floor, ceiling = jnp.isfinite(low), jnp.isfinite(high)
-    low, high = jnp.where(floor, low, 0.0), jnp.where(ceiling, high, 0.0)
-    width = jnp.where(floor & ceiling, high - low, 1.0)
-    outward = jnp.where(floor == ceiling, 0.0, jnp.where(floor, value, -value))
-    one_end = jnp.where(floor, low + jnp.exp(outward), high - jnp.exp(outward))
-    point = jnp.where(floor & ceiling, low + width * jax.nn.sigmoid(value), one_end)
-    slope = jnp.log(width) - 2 * jax.nn.softplus(value) + value
-    return jnp.where(floor | ceiling, point, value), jnp.where(floor & ceiling, slope, outward)
-
-
-def unbounded(point: Value, low: Value, high: Value) -> np.ndarray:
-    """The inverse of `bounded`. It is NaN outside the ends."""
-    with np.errstate(all="ignore"):
-        above = np.where(np.isfinite(low), np.log(point - low), 0.0)
-        below = np.where(np.isfinite(high), np.log(high - point), 0.0)
-    return np.where(np.isfinite(low) | np.isfinite(high), above - below, point)
 
 
 def values_at(position: Array, frame: Frame, layout: Layout) -> tuple[dict[str, Array], Array]:

@@ -16,7 +16,7 @@ from diffpop._errors import InputError, check_choice
 from diffpop._parameters import POSITIVE, REAL
 from diffpop._runtime.blocks import take
 from diffpop.bayes.chains import Settings, Target, best_starts, new_key, run_chains
-from diffpop.bayes.coordinates import Frame, Layout, bounded, lay_out, unbounded
+from diffpop.bayes.coordinates import Frame, Layout, lay_out
 from diffpop.bayes.populations import HierarchicalPosterior
 from diffpop.bayes.posterior import Posterior
 from diffpop.bayes.predictive import prior_values
@@ -33,8 +33,9 @@ from diffpop.bayes.priors import (
 from diffpop.bayes.sampling import CANDIDATES, candidates, evaluate, guided, with_shocks
 from diffpop.data import Surveys
 from diffpop.growth import Law
+from diffpop.inference.coordinates import Slot, bounded, unbounded
 from diffpop.inference.fitting import checked_options
-from diffpop.inference.form import Options, Slot
+from diffpop.inference.form import Options
 from diffpop.inference.problem import Problem, prepare
 from diffpop.inference.series import bucket
 from diffpop.inference.uncertainty import generator

@@ -1,6 +1,7 @@
 """The posterior of several populations fitted together."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,11 @@ class HierarchicalPosterior(Samples):
         if population not in self._members:
             check_choice("The population", population, map(str, self._members))
         return self._members[population]
+
+    @cached_property
+    def log_likelihood(self) -> dict[str, np.ndarray]:
+        """That of each population's `Posterior`, by the population's name."""
+        return {name: one.log_likelihood["count"] for name, one in self._members.items()}
 
     def _title(self) -> str:
         return f"{len(self._members)} populations, {self[0]._title()}"

@@ -1,6 +1,7 @@
 """The posterior of one population's growth."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -12,12 +13,13 @@ from diffpop.bayes.predictive import Predictive, predict
 from diffpop.bayes.priors import SHARE, Priors
 from diffpop.bayes.samples import Samples
 from diffpop.data import Surveys
+from diffpop.inference.coordinates import unconstrain
 from diffpop.inference.forecasting import FittedModel, fitted_model
 from diffpop.inference.form import Options
 from diffpop.inference.problem import Problem
 from diffpop.inference.result import Abundance, title_of
 from diffpop.inference.series import uses_standard_errors
-from diffpop.inference.uncertainty import generator
+from diffpop.inference.uncertainty import generator, pointwise_of_each
 from diffpop.results.interval import central
 from diffpop.simulation import Process
 
@@ -54,6 +56,20 @@ class Posterior(Samples):
     def name(self) -> str:
         """The law."""
         return self.problem.form.law.__name__
+
+    @cached_property
+    def log_likelihood(self) -> dict[str, np.ndarray]:
+        """As `"count"`, the log-likelihood of each survey that is explained: (draw, survey).
+
+        A survey's term is its probability given those before it. With both noises and a law that
+        is not linear, that is by the Kalman filter about the likeliest abundances.
+        """
+        form, steps = self.problem.form, self.problem.steps
+        vectors = np.column_stack(
+            [unconstrain(self.draws[s.name], s.domain, np) for s in form.slots]
+        )
+        terms = pointwise_of_each(self.problem, vectors)
+        return {"count": terms[:, np.flatnonzero(steps.seen)[-self.problem.n_observations :]]}
 
     def abundance(self, level: float = 0.95) -> Abundance:
         """The median number of animals at every step, surveyed or not, with a credible interval.

@@ -1,5 +1,6 @@
 """Weak priors scaled to the counts, and the checks on priors that a user gives instead."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -16,14 +17,26 @@ from diffpop._runtime.settings import float64
 from diffpop._runtime.threads import Pool
 from diffpop.data import Surveys
 from diffpop.growth import Allee, Law, Ramp
+from diffpop.inference.coordinates import Slot
 from diffpop.inference.fitting import checked_options
-from diffpop.inference.form import Form, Slot
+from diffpop.inference.form import Form
 from diffpop.inference.problem import Problem, prepare
 from diffpop.inference.result import fits_of
 
 # A threshold lies below K, so its prior may be given as a share of K.
 SHARE = "threshold/K"
 PRIOR_DRAWS = 4000
+# For each prior, whether each of its arguments must be above zero.
+_WRITTEN = {
+    "Normal": (False, True),
+    "LogNormal": (False, True),
+    "HalfNormal": (True,),
+    "HalfCauchy": (True,),
+    "Exponential": (True,),
+    "Gamma": (True, True),
+    "Beta": (True, True),
+    "Uniform": (False, False),
+}
 
 
 class Priors(Mapping[str, Distribution]):
@@ -86,6 +99,26 @@ def given_priors(given: Any) -> dict[str, Any]:
     return dict(given or {})
 
 
+def prior_from_text(what: str, text: Any) -> Distribution:
+    """A prior that is written as `Normal(0.07, 0.02)`. Nothing is evaluated."""
+    if not (isinstance(text, str) and (call := re.fullmatch(r"(\w+)\s*\((.*)\)", text.strip()))):
+        raise InputError(f"{what} must be like Normal(0.07,0.02), not {text!r}.")
+    check_choice(what, call[1], _WRITTEN)
+    try:
+        values, positive = [float(part) for part in call[2].split(",")], _WRITTEN[call[1]]
+    except ValueError:
+        values, positive = [np.nan], ()
+    if not np.isfinite(values).all():
+        raise InputError(f"{what} takes numbers, with commas between them, not {call[2]!r}.")
+    if len(values) != len(positive):
+        raise InputError(f"{what}: {call[1]} takes {len(positive)} numbers.")
+    if any(must and value <= 0 for value, must in zip(values, positive, strict=True)):
+        raise InputError(f"{what}: the spread and shape of {text} must be above 0.")
+    if call[1] == "Uniform" and values[0] >= values[1]:
+        raise InputError(f"{what}: {text} must run from low to high.")
+    return getattr(dist, call[1])(*values)
+
+
 def slot_of(form: Form, name: str) -> Slot:
     """The slot of the parameter that a prior is for."""
     if name == SHARE:
@@ -93,15 +126,17 @@ def slot_of(form: Form, name: str) -> Slot:
     return form.slot[name]
 
 
-def checked_prior(prior: Any, slot: Slot) -> Distribution:
+def checked_prior(prior: Any, slot: Slot, to_hold: str = "use `fixed`") -> Distribution:
     what = f"priors[{slot.name!r}]"
     if not isinstance(prior, Distribution):
         raise InputError(
             f"{what} must be a NumPyro distribution, such as numpyro.distributions.LogNormal(...), "
-            f"not {prior!r}. To hold a parameter at one value, use `fixed`."
+            f"not {prior!r}. To hold a parameter at one value, {to_hold}."
         )
     if prior.event_shape or prior.batch_shape not in ((), slot.shape):
-        wanted = f"one number, or {slot.shape[0]} independent ones" if slot.shape else "one number"
+        wanted = "one number" + f", or {' by '.join(map(str, slot.shape))} independent ones" * bool(
+            slot.shape
+        )
         raise InputError(f"{what} must be a distribution of {wanted}, not shape {prior.shape()}.")
     if prior.is_discrete or isinstance(prior, dist.Delta | dist.ImproperUniform):
         raise InputError(f"{what} must be continuous and proper, not {type(prior).__name__}.")

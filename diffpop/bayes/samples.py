@@ -48,6 +48,14 @@ class Samples:
         """The effective sample size in the bulk or the tails, whichever is less."""
         return {name: convergence.effective_size(chains) for name, chains in self.by_chain.items()}
 
+    @cached_property
+    def log_likelihood(self) -> dict[str, np.ndarray]:
+        """By name, the log-likelihood of each survey at each draw, on the axes (draw, survey).
+
+        A survey's term is its probability given those before it, so the terms add up to the whole.
+        """
+        raise NotImplementedError
+
     @property
     def converged(self) -> bool:
         """Whether nothing diverged, and every R-hat and effective sample size is good."""
@@ -86,7 +94,7 @@ class Samples:
         return with_warnings(lines, self.warnings)
 
     def to_arviz(self) -> Any:
-        """The draws and the sampler's statistics for ArviZ: `pip install "diffpop[arviz]"`."""
+        """The draws, statistics and `log_likelihood` for ArviZ: `pip install "diffpop[arviz]"`."""
         try:
             import arviz  # pyright: ignore[reportMissingImports]
         except ImportError as error:
@@ -101,6 +109,13 @@ class Samples:
             "step_size": trace.step_size,
         }
         groups, dims, coords = self._for_arviz()
+        terms = np.concatenate(list(self.log_likelihood.values()), axis=1)
+        labels = [
+            f"{n}[{i}]" for n, own in self.log_likelihood.items() for i in range(own.shape[1])
+        ]
+        # All the data are one variable, so that `arviz.loo` needs to be told of none.
+        groups["log_likelihood"] = {"pointwise": terms.reshape(self.chains, -1, len(labels))}
+        dims, coords = {**dims, "pointwise": ["point"]}, {**coords, "point": labels}
         groups = {"posterior": self.by_chain, "sample_stats": statistics} | groups
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, dims=dims, coords=coords)

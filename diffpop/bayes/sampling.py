@@ -13,13 +13,14 @@ from numpyro.distributions import Distribution
 
 from diffpop._errors import InputError
 from diffpop.bayes.chains import Settings, Target, best_starts, run_chains
-from diffpop.bayes.coordinates import Frame, Layout, lay_out, positions_near, unbounded, values_at
+from diffpop.bayes.coordinates import Frame, Layout, lay_out, positions_near, values_at
 from diffpop.bayes.density import complete, explain
 from diffpop.bayes.posterior import Posterior
 from diffpop.bayes.predictive import prior_values
 from diffpop.bayes.priors import SHARE, Priors, as_arrays, priors_for, slot_of
 from diffpop.data import Surveys
 from diffpop.growth import Law
+from diffpop.inference.coordinates import unbounded
 from diffpop.inference.form import Options
 from diffpop.inference.problem import Problem, prepare
 from diffpop.inference.search import stack

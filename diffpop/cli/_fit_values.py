@@ -8,17 +8,6 @@ from typing import Any
 from diffpop._errors import InputError, check_choice
 
 LAWS = ("exponential", "logistic", "theta-logistic", "gompertz", "beverton-holt", "ramp", "allee")
-# For each prior, whether each of its arguments must be above zero.
-_PRIORS = {
-    "Normal": (False, True),
-    "LogNormal": (False, True),
-    "HalfNormal": (True,),
-    "HalfCauchy": (True,),
-    "Exponential": (True,),
-    "Gamma": (True, True),
-    "Beta": (True, True),
-    "Uniform": (False, False),
-}
 
 
 def law_called(name: str) -> Any:
@@ -65,22 +54,10 @@ def effects(given: Sequence[str] | None) -> dict[str, list[str]]:
 
 def priors(given: Sequence[str] | None) -> dict[str, Any]:
     """`--prior r=Normal(0.07,0.02)`, as NumPyro distributions."""
-    from numpyro import distributions
+    from diffpop.bayes.priors import prior_from_text
 
-    chosen = {}
-    for name, text in _once("--prior", given, "r=Normal(0.07,0.02)").items():
-        if not (call := re.fullmatch(r"(\w+)\s*\((.*)\)", text)):
-            raise InputError(f"--prior {name} must be like Normal(0.07,0.02), not {text!r}.")
-        check_choice(f"--prior {name}", call[1], _PRIORS)
-        values, positive = numbers(f"--prior {name}", call[2]), _PRIORS[call[1]]
-        if len(values) != len(positive):
-            raise InputError(f"--prior {name}: {call[1]} takes {len(positive)} numbers.")
-        if any(must and value <= 0 for value, must in zip(values, positive, strict=True)):
-            raise InputError(f"--prior {name}: the spread and shape of {text} must be above 0.")
-        if call[1] == "Uniform" and values[0] >= values[1]:
-            raise InputError(f"--prior {name}: {text} must run from low to high.")
-        chosen[name] = getattr(distributions, call[1])(*values)
-    return chosen
+    texts = _once("--prior", given, "r=Normal(0.07,0.02)")
+    return {name: prior_from_text(f"--prior {name}", text) for name, text in texts.items()}
 
 
 def _pairs(option: str, given: Sequence[str] | None, example: str) -> Iterator[tuple[str, str]]:

@@ -1,18 +1,29 @@
-"""`diffpop fit`: one growth model, with its intervals and checks."""
+"""`diffpop fit`: a growth law or a scenario's model, with its intervals and checks."""
 
+import inspect
 import math
+import re
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
+import diffpop as dp
 from diffpop._errors import InputError, warn
 from diffpop.cli import _fit_values as values
 from diffpop.cli import _options as common
 from diffpop.cli._options import option, switch
 from diffpop.cli._running import deliver
 
+_TABLE_OR_SCENARIO = (
+    "A CSV, text, xlsx, xls or ods file; a scenario's TOML file with a [fit] table; or the name of "
+    "a bundled one."
+)
+
 
 def command(
-    surveys: common.Table,
+    surveys: Annotated[str, typer.Argument(help=_TABLE_OR_SCENARIO)],
     law: Annotated[str, option("NAME", f"{', '.join(values.LAWS)}.")] = "exponential",
     noise: Annotated[str, option("KIND", "observation, process or both.")] = "observation",
     scale: Annotated[str, option("KIND", "natural (additive errors) or log.")] = "natural",
@@ -77,7 +88,10 @@ def command(
     pooled: Annotated[
         list[str] | None, option("NAME", "What populations share, if not r. Repeatable.")
     ] = None,
-    seed: common.Seed = 0,
+    seed: Annotated[
+        int | None,
+        option("N", "Seed of the random numbers: 0, or the scenario's.", min=0, max=2**32 - 1),
+    ] = None,
     time: common.Time = None,
     count: common.Count = None,
     population: common.Population = None,
@@ -91,13 +105,15 @@ def command(
     as_json: common.Json = False,
     overwrite: common.Overwrite = False,
 ) -> Any:
-    """Fit one growth model to a table of surveys, with intervals and checks."""
+    """Fit a growth law to a table of surveys, or a scenario's model to its data."""
     _check_together(given := dict(locals()))
     from diffpop.fit_job.job import Requests, fit_report, populations_report
     from diffpop.fit_job.report import FitReport
     from diffpop.inference.form import Options
     from diffpop.readers import read_populations, read_surveys
 
+    scenario = _scenario(given)
+    seed = (seed or 0) if scenario is None else scenario.settings.run.seed
     kind, effects, breaks = values.law_called(law), values.effects(covariate), breaks or []
     fixed = values.fixed_values(fix, len(breaks) + find_break + 1)
     errors = survey_error.replace("-", "_")
@@ -109,14 +125,20 @@ def command(
     sampling |= {"priors": values.priors(prior), "progress": False} if bayes else {}
     parsed = {
         "profile": profile or (),
-        "surface": [name.strip() for name in surface.split(",")] if surface else (),
+        "surface": _pair(surface) if surface else (),
         "future_losses": values.numbers("--future-losses", future_losses) if future_losses else (),
+        "seed": seed,
         "years": years or 20,
         "removal": removal or 0.0,
         "demographic_variance": demographic_variance or 0.0,
         "sampling": sampling if bayes else None,
     }
     asked = Requests(**common.fields_of(Requests, given | parsed))
+    if scenario is not None:
+        from diffpop.fit_job.model_job import ModelFitReport, model_report
+
+        work = partial(model_report, scenario, asked)
+        return deliver(ModelFitReport, work, f"{Path(surveys).stem}-fit", out, overwrite, seed)
 
     def chosen(table: Any) -> Any:
         table = table if since is None else table.since(since)
@@ -135,6 +157,24 @@ def command(
     return deliver(FitReport, partial(work, options, asked), name, out, overwrite, seed)
 
 
+def _scenario(given: dict[str, Any]) -> Any:
+    """The scenario that the argument names, or None if it is a table."""
+    from diffpop.scenario.bundled import bundled_names
+
+    name = given["surveys"]
+    if not (
+        name.lower().endswith(".toml") or (name in bundled_names() and not Path(name).is_file())
+    ):
+        return None
+    for one in inspect.signature(command).parameters.values():
+        if one.name not in _FOR_A_SCENARIO and given[one.name] not in (one.default, [], ()):
+            flag = "--" + one.name.replace("_", "-")
+            raise InputError(
+                f"{flag} is for a table of surveys. A scenario holds its own model and data."
+            )
+    return dp.read_scenario(name).with_run(seed=given["seed"])
+
+
 def _in_period(tables: dict[str, Any], since: float | None, until: float | None) -> dict[str, Any]:
     """The populations that were surveyed in the period. The others are named in a warning."""
     first, last = -math.inf if since is None else since, math.inf if until is None else until
@@ -147,6 +187,10 @@ def _in_period(tables: dict[str, Any], since: float | None, until: float | None)
     return kept
 
 
+_FOR_A_SCENARIO = (
+    *("surveys", "level", "profile", "surface", "simulate", "bayes", "prior", "draws", "warmup"),
+    *("chains", "seed", "out", "as_json", "overwrite"),
+)
 _NEEDS = {
     **dict.fromkeys(("prior", "draws", "warmup", "chains"), (("bayes",),)),
     **dict.fromkeys(("removal", "death_rate"), (("simulate",),)),
@@ -157,6 +201,11 @@ _FOR_ONE_POPULATION = (
     *("population", "find_break", "profile", "surface", "bootstrap", "hindcast", "jackknife"),
     *("future_losses", "scalar_models", "diffusion", "simulate"),
 )
+
+
+def _pair(text: str) -> list[str]:
+    """Names with commas between them. A comma within brackets belongs to an index."""
+    return [name.strip() for name in re.split(r",(?![^[]*\])", text)]
 
 
 def _check_together(options: dict[str, Any]) -> None:
@@ -176,5 +225,5 @@ def _check_together(options: dict[str, Any]) -> None:
         raise InputError(f"{flag(name)} is for one population, so it cannot go with --each.")
     if {"breaks", "find_break"} <= given:
         raise InputError("Give --break or --find-break, not both.")
-    if "surface" in given and options["surface"].count(",") != 1:
+    if "surface" in given and len(_pair(options["surface"])) != 2:
         raise InputError(f"--surface takes two names, as K,theta, not {options['surface']!r}.")

@@ -1,14 +1,15 @@
-"""Users' data, checked: surveys, stage matrices and life tables."""
+"""Users' data, checked: surveys, stage matrices, life tables and capture histories."""
 
 from importlib import import_module
 from typing import Any
 
+from diffpop.data.histories import Histories
 from diffpop.data.life_table import LifeTable
 from diffpop.data.stage_matrix import StageMatrix
 from diffpop.data.surveys import Surveys
 
-_READERS = ("read_life_table", "read_matrix", "read_populations", "read_surveys")
-__all__ = ["LifeTable", "StageMatrix", "Surveys", *_READERS]  # pyright: ignore
+_READERS = ("read_captures", "read_life_table", "read_matrix", "read_populations", "read_surveys")
+__all__ = ["Histories", "LifeTable", "StageMatrix", "Surveys", *_READERS]  # pyright: ignore
 
 
 def __getattr__(name: str) -> Any:

@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array
 
 from diffpop._errors import InputError
-from diffpop._parameters import Schedule, Value, checked, is_traced, whole_number
+from diffpop._parameters import Value, checked, is_schedule, is_traced, whole_number
 from diffpop.simulation import State
 
 
 def known(name: str, value: Value) -> Any:
     """A parameter's numbers for all its steps, or None if it is absent or traced."""
-    value = value.values if isinstance(value, Schedule) else value
+    value = value.values if is_schedule(value) else value
     return None if value is None or is_traced(value) else checked(name, value)
 
 

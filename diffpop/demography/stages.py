@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffpop._errors import InputError
-from diffpop._parameters import Schedule, Value, parameter
+from diffpop._parameters import Value, is_schedule, parameter
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
 from diffpop.demography import rates
 from diffpop.demography._bounded import varied_probability
@@ -35,7 +35,7 @@ def _entries(matrix: Any) -> Any:
 class Staged(Process):
     """What both stage processes do, once they have this step's matrices."""
 
-    U: Value = parameter(at_least=0, at_most=1)
+    U: Value = parameter(at_least=0, at_most=1, shares=-2)
     F: Value = parameter(at_least=0)
     max_litter: Any = eqx.field(static=True, default=None, converter=rates.litter_sizes)
     weights: Value = parameter(at_least=0, default=None)
@@ -161,7 +161,7 @@ class Stages(Staged, Varying):
         rates.check_needs(self, ("correlation", *PATTERN), *_VARIED)
         rates.check_needs(self, ("weather",), "correlation")
         check_correlation("Stages: correlation", self.correlation)
-        if isinstance(self.U, Schedule) or isinstance(self.F, Schedule):
+        if is_schedule(self.U) or is_schedule(self.F):
             return
         U, F = rates.known("Stages: U", self.U), rates.known("Stages: F", self.F)
         if U is None or F is None or U.ndim < 2 or F.ndim < 2 or U.shape[-1] != U.shape[-2]:
@@ -224,7 +224,7 @@ class Stages(Staged, Varying):
 
 def _check_spread(name: str, given: Value, mean: np.ndarray, most: Any) -> None:
     """Refuse a standard deviation that no rate from 0 to `most` can have with this mean."""
-    sd = None if isinstance(given, Schedule) else rates.known(f"Stages: {name}", given)
+    sd = None if is_schedule(given) else rates.known(f"Stages: {name}", given)
     if sd is None:
         return
     try:

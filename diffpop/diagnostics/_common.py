@@ -1,14 +1,15 @@
 """What intervals and checks share: the allowance for few surveys, and a warning."""
 
+from typing import Any
+
 import numpy as np
 from scipy import stats
 
-from diffpop.inference.problem import Problem
-from diffpop.inference.result import Fit
+from diffpop.inference.estimates import Estimates
 from diffpop.inference.uncertainty import spare_surveys
 
 
-def cutoff(problem: Problem, level: float, parameters: int = 1) -> float:
+def cutoff(problem: Any, level: float, parameters: int = 1) -> float:
     """How far the log-likelihood falls at the edge of a confidence region.
 
     When noise is estimated it comes from the F distribution, which is exact for a linear model.
@@ -20,9 +21,9 @@ def cutoff(problem: Problem, level: float, parameters: int = 1) -> float:
     return float(problem.n_observations / 2 * np.log1p(excess))
 
 
-def understated(fit: Fit) -> tuple[str, ...]:
+def understated(fit: Estimates) -> tuple[str, ...]:
     """A warning, if the fit may have mistaken process noise for survey error."""
-    if "process_sd" not in fit.doubtful_noises:
+    if "process_sd" not in getattr(fit, "doubtful_noises", ()):
         return ()
     return (
         "Process noise might be zero here. Maximum likelihood then tends to understate it, which "

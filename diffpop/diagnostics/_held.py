@@ -1,14 +1,14 @@
 """The likelihood maximised with some parameters held, at many values of them at once."""
 
+import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffpop._errors import InputError, check_choice
+from diffpop.inference.estimates import Estimates
 from diffpop.inference.optimiser import Status
-from diffpop.inference.problem import Problem
-from diffpop.inference.search import Optimum, maximise, stack
 
 _SCREENING = 8  # iterations after which only the two best starts of each point go on
 _ITERATIONS = 120
@@ -25,8 +25,9 @@ class Ridge(NamedTuple):
         return Ridge(*(part[rows] for part in self))
 
 
-def entry_of(problem: Problem, name: str) -> int:
+def entry_of(problem: Any, name: str) -> int:
     """Where an estimated parameter, such as `"K"` or `"r[1]"`, sits in the vector."""
+    name = re.sub(r",\s*", ", ", name) if isinstance(name, str) else name
     check_choice("The parameter", name, problem.form.labels)
     entry = problem.form.labels.index(name)
     if not problem.free[entry]:
@@ -35,25 +36,21 @@ def entry_of(problem: Problem, name: str) -> int:
 
 
 def best_with(
-    problem: Problem, entries: Sequence[int], values: np.ndarray, starts: np.ndarray
+    fit: Estimates, entries: Sequence[int], values: np.ndarray, starts: np.ndarray
 ) -> Ridge:
     """The best optimum for each row of `values`, from its `starts`: (rows, starts, entries)."""
-    rows, box = len(values), problem.box
-    points = np.where(box.free, np.clip(starts, box.low, box.high), problem.held_vector)
+    rows, box = len(values), fit.problem.box
+    points = np.clip(starts, box.low, box.high)
     points[:, :, entries] = values[:, None]
     box = box._replace(free=box.free & ~np.isin(np.arange(len(box.free)), entries))
-    series = stack([problem.series] * rows)
 
     def leaders(points: np.ndarray, iterations: int, kept: int) -> Ridge:
-        owners, lanes = np.repeat(np.arange(rows), points.shape[1]), np.concatenate(points)
-        found: Optimum = maximise(
-            problem.form, series, box, lanes, owners=owners, iterations=iterations, race=100
-        )
+        found = fit._climb(points, box, iterations)
         loglik = np.where(np.isfinite(found.loglik), found.loglik, -np.inf)
         order = np.argsort(-loglik.reshape(rows, -1), axis=1, kind="stable")[:, :kept]
         finished = found.converged | (found.status == Status.NOT_FINITE)
         return Ridge(found.point, loglik, finished).take(
-            order + owners[:: points.shape[1], None] * points.shape[1]
+            order + np.arange(rows)[:, None] * points.shape[1]
         )
 
     if points.shape[1] > 2:
@@ -62,7 +59,7 @@ def best_with(
 
 
 def spread_gains(
-    problem: Problem, entries: Sequence[int], ridge: Ridge, neighbours: np.ndarray, floor: float
+    fit: Estimates, entries: Sequence[int], ridge: Ridge, neighbours: np.ndarray, floor: float
 ) -> Ridge:
     """Start each row again from its neighbours' optima, for as long as that finds better ones.
 
@@ -77,20 +74,21 @@ def spread_gains(
             break
         heights = np.where(offered, ridge.loglik[neighbours], -np.inf)[rows]
         donors = np.take_along_axis(neighbours[rows], np.argsort(-heights, axis=1)[:, :2], axis=1)
-        found = best_with(problem, entries, ridge.point[rows][:, entries], ridge.point[donors])
+        found = best_with(fit, entries, ridge.point[rows][:, entries], ridge.point[donors])
         fresh[:] = False
-        fresh[rows] = found.loglik > ridge.loglik[rows] + 0.01
-        better = found.loglik > ridge.loglik[rows] + 1e-6
+        fresh[rows] = found.loglik > ridge.loglik[rows] + 0.01 + fit._noise
+        better = found.loglik > ridge.loglik[rows] + 1e-6 + fit._noise
         for part, new in zip(ridge, found, strict=True):
             part[rows[better]] = new[better]
     return ridge
 
 
-def beaten(highest: float, loglik: float) -> tuple[str, ...]:
+def beaten(highest: float, fit: Estimates) -> tuple[str, ...]:
     """A warning, if a search with parameters held did better than the fit itself."""
-    if highest < loglik + 0.01:
+    if highest < fit.loglik + 0.01 + fit._noise:
         return ()
     return (
-        f"Some values here have a log-likelihood {highest - loglik:.2f} higher than the fit's, so "
+        f"Some values here have a log-likelihood {highest - fit.loglik:.2f} higher than the "
+        "fit's, so "
         "the likelihood has several peaks and the fit is not on the highest.",
     )

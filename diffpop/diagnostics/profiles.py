@@ -8,11 +8,8 @@ import numpy as np
 from diffpop._parameters import REAL, Domain
 from diffpop.diagnostics._common import cutoff, understated
 from diffpop.diagnostics._held import Ridge, beaten, best_with, entry_of, spread_gains
-from diffpop.inference.form import constrain
-from diffpop.inference.problem import Problem
-from diffpop.inference.result import Fit, checked_fit
-from diffpop.inference.search import stack
-from diffpop.inference.starts import starts_for
+from diffpop.inference.coordinates import constrain
+from diffpop.inference.estimates import Estimates, checked_estimates
 from diffpop.results.interval import checked_level
 from diffpop.results.tables import with_warnings
 
@@ -63,13 +60,13 @@ class Profile:
         return with_warnings([f"{self.name}{best}, {interval}"], self.warnings)
 
 
-def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
+def profile(fit: Estimates, name: str, level: float = 0.95) -> Profile:
     """The profile likelihood of one parameter, and the interval that it gives.
 
     Prefer it to a standard error for K, theta and the variances, whose likelihoods are lopsided.
 
     Args:
-        fit: From `fit`.
+        fit: From `fit` or `fit_model`.
         name: An estimated parameter. With breaks, `"r[0]"` is the first period's r.
         level: The confidence of the interval.
 
@@ -82,10 +79,11 @@ def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
     return trace_profile(fit, name, level)[0]
 
 
-def trace_profile(fit: Fit, name: str, level: float) -> tuple[Profile, Ridge]:
+def trace_profile(fit: Estimates, name: str, level: float) -> tuple[Profile, Ridge]:
     """A profile, and the optimum at each of its values."""
-    problem, level = checked_fit(fit), checked_level(level)
-    entry, drop = entry_of(problem, name), cutoff(problem, level)
+    entry, level = entry_of(checked_estimates(fit).problem, name), checked_level(level)
+    fit = fit._alone([entry])
+    problem, drop = fit.problem, cutoff(fit.problem, level)
     ridge = _refined(fit, entry, _first_pass(fit, entry, drop), drop)
     grid, falls = ridge.point[:, entry], fit.loglik - ridge.loglik
     inside = np.flatnonzero(falls <= drop)
@@ -103,12 +101,12 @@ def trace_profile(fit: Fit, name: str, level: float) -> tuple[Profile, Ridge]:
             yield f"The plausible values of {name} fall in separate ranges. This spans them all."
         if not ridge.finished[[max(first - 1, 0), min(last + 1, len(grid) - 1)]].all():
             yield "A search at an end of the interval did not finish, so it may be too narrow."
-        yield from beaten(ridge.loglik.max(), float(fit.loglik))
+        yield from beaten(ridge.loglik.max(), fit)
         yield from understated(fit)
 
     low, high = _window(grid, falls, drop, domain)
     if domain != REAL and (low, high) == (grid[0], grid[-1]):
-        low, high = np.clip(_usual(problem, entry) + np.array([-4, 4]), low, high)
+        low, high = np.clip(fit._usual()[entry] + np.array([-4, 4]), low, high)
     result = Profile(
         name=name,
         values=constrain(grid, domain, np),
@@ -128,27 +126,18 @@ def trace_profile(fit: Fit, name: str, level: float) -> tuple[Profile, Ridge]:
     return result, ridge
 
 
-def _usual(problem: Problem, entry: int) -> float:
-    """A value of the size that the counts suggest, unconstrained."""
-    return float(np.median(starts_for([problem], stack([problem.box])).points[0, :, entry]))
-
-
-def _first_pass(fit: Fit, entry: int, drop: float) -> Ridge:
+def _first_pass(fit: Estimates, entry: int, drop: float) -> Ridge:
     """Optima from the estimate out to both edges of the search, each from several starts."""
     problem, best = fit.problem, fit.optimum.point
     box, real = problem.box, problem.form.entries[entry].domain == REAL
     variance = fit.covariance[entry, entry]
     unit = abs(best[entry]) or 1.0 if np.isnan(box.unit[entry]) else box.unit[entry]
     error = min(np.sqrt(variance) or unit, np.inf if real else 1.0)
-    starts = starts_for([problem], stack([box]))
-    families = np.unique(starts.family, return_index=True)[1]
-    others = starts.points[0, families[: 1 if len(problem.form.law_names) == 1 else 8]]
-    if problem.form.noise == "both":
-        others = np.concatenate([others, starts.points[0, [1, 2, 4]]])
+    others = fit._other_starts()
     grid = [best[entry] - error * _OFFSETS, best[entry] + error * _OFFSETS]
     if not real:
         # An estimate at the edge is far from where the likelihood changes. The starts are not.
-        usual = _usual(problem, entry) + np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8])
+        usual = fit._usual()[entry] + np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8])
         grid += [usual[np.abs(usual - best[entry]) > 4 * error], [box.low[entry], box.high[entry]]]
     grid = np.unique(np.clip(np.concatenate(grid), box.low[entry], box.high[entry]))
     grid = grid[np.abs(grid - best[entry]) > 1e-9 * error]
@@ -156,24 +145,28 @@ def _first_pass(fit: Fit, entry: int, drop: float) -> Ridge:
     moves = np.clip(grid - best[entry], -5 * error, 5 * error)[:, None, None] * along
     tried = np.concatenate([best + moves, np.tile([best, *others], (len(grid), 1, 1))], axis=1)
     own = Ridge(best[None], np.array([fit.loglik]), np.array([True]))
-    ridge = _merged(own, best_with(problem, [entry], grid[:, None], tried), entry)
+    ridge = _merged(own, best_with(fit, [entry], grid[:, None], tried), entry)
     return _spread(fit, entry, ridge, drop)
 
 
-def _spread(fit: Fit, entry: int, ridge: Ridge, drop: float) -> Ridge:
+def _spread(fit: Estimates, entry: int, ridge: Ridge, drop: float) -> Ridge:
     rows = np.arange(len(ridge.loglik))
     neighbours = np.clip(rows[:, None] + [-1, 1], 0, len(rows) - 1)
-    return spread_gains(fit.problem, [entry], ridge, neighbours, fit.loglik - 5 * drop)
+    return spread_gains(fit, [entry], ridge, neighbours, fit.loglik - 5 * drop)
 
 
-def _refined(fit: Fit, entry: int, ridge: Ridge, drop: float) -> Ridge:
+def _refined(fit: Estimates, entry: int, ridge: Ridge, drop: float) -> Ridge:
     """More points where the profile crosses the cutoff, and where it is steep enough to show."""
     for _ in range(30):
-        grid, falls = ridge.point[:, entry], fit.loglik - ridge.loglik
+        grid, falls = ridge.point[:, entry], np.minimum(fit.loglik - ridge.loglik, 1e300)
         shown, gaps = np.sqrt(np.clip(falls / drop, 0, 3)), np.diff(grid)
         crosses = (falls[:-1] <= drop) != (falls[1:] <= drop)
-        unsure = np.minimum(np.abs(falls[:-1] - drop), np.abs(falls[1:] - drop)) > _TOLERANCE
-        wanted = (crosses & unsure) | (np.abs(np.diff(shown)) > 0.2)
+        unsure = np.minimum(np.abs(falls[:-1] - drop), np.abs(falls[1:] - drop)) > max(
+            _TOLERANCE, fit._noise
+        )
+        wanted = (crosses & unsure) | (
+            (np.abs(np.diff(shown)) > 0.2) & (np.abs(np.diff(falls)) > fit._noise)
+        )
         rows = np.flatnonzero(wanted & (gaps > 1e-5 * _extent(grid, falls, drop)))
         if not len(rows):
             break
@@ -189,7 +182,7 @@ def _refined(fit: Fit, entry: int, ridge: Ridge, drop: float) -> Ridge:
         ends = np.stack([ridge.point[rows], ridge.point[rows + 1]], axis=1)
         between = ends[:, :1] + shares[:, None, None] * (ends[:, 1:] - ends[:, :1])
         tried = np.concatenate([between, ends], axis=1)
-        ridge = _merged(ridge, best_with(fit.problem, [entry], between[:, :, entry], tried), entry)
+        ridge = _merged(ridge, best_with(fit, [entry], between[:, :, entry], tried), entry)
         # A step that halving does not shrink is a better optimum that has yet to be passed on.
         if gaps[rows].min() < 1e-2 * _extent(grid, falls, drop):
             ridge = _spread(fit, entry, ridge, drop)

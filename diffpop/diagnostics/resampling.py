@@ -12,9 +12,10 @@ from diffpop._errors import InputError, check_choice, warn
 from diffpop._parameters import whole_number
 from diffpop.diagnostics._common import understated
 from diffpop.diagnostics.replicates import simulate_counts
+from diffpop.inference.form import NOISES
 from diffpop.inference.problem import Problem
 from diffpop.inference.result import Fit, checked_fit, fits_of
-from diffpop.inference.uncertainty import NOISES, generator, spare_surveys
+from diffpop.inference.uncertainty import generator, spare_surveys
 from diffpop.results.interval import tails
 from diffpop.results.tables import with_warnings
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import integrate, linalg, stats
 
 from diffpop.inference.result import Fit, checked_fit
-from diffpop.inference.uncertainty import describe_each, is_noise
+from diffpop.inference.uncertainty import describe_each
 from diffpop.results.tables import with_warnings
 
 _LEAST_SPARE = 3
@@ -87,7 +87,7 @@ def _room(fit: Fit) -> np.ndarray:
     """An orthonormal basis of the residuals that no small change of the parameters could remove."""
     problem, point = fit.problem, fit.optimum.point
     errors = np.sqrt(np.diag(fit.covariance))
-    nudges = np.diag(1e-4 * np.minimum(errors, 1.0))[(errors > 0) & ~is_noise(problem)]
+    nudges = np.diag(1e-4 * np.minimum(errors, 1.0))[(errors > 0) & ~problem.form.noises]
     if not len(nudges):
         return np.eye(fit.n_observations)
     moved = describe_each(problem, point + np.concatenate([nudges, -nudges])).standardised

@@ -10,8 +10,8 @@ from diffpop._parameters import Domain, checked, whole_number
 from diffpop.diagnostics._common import cutoff, understated
 from diffpop.diagnostics._held import beaten, best_with, entry_of, spread_gains
 from diffpop.diagnostics.profiles import trace_profile
-from diffpop.inference.form import constrain, unconstrain
-from diffpop.inference.result import Fit, checked_fit
+from diffpop.inference.coordinates import constrain, unconstrain
+from diffpop.inference.estimates import Estimates, checked_estimates
 from diffpop.results.interval import checked_level
 from diffpop.results.tables import with_warnings
 
@@ -53,7 +53,7 @@ class Surface:
 
 
 def surface(
-    fit: Fit,
+    fit: Estimates,
     x: str = "K",
     y: str = "theta",
     level: float = 0.95,
@@ -65,17 +65,19 @@ def surface(
     """The profile likelihood of two parameters together.
 
     Args:
-        fit: From `fit`.
+        fit: From `fit` or `fit_model`.
         x: An estimated parameter, as is `y`.
         level: The confidence of the joint region.
         x_values: The grid, increasing, as is `y_values`. By default it spans the parameter's own
             profile, with most points where that changes most.
         size: The number of points along a default grid.
     """
-    problem, level, size = checked_fit(fit), checked_level(level), whole_number("size", size, 3)
+    problem, level = checked_estimates(fit).problem, checked_level(level)
+    size = whole_number("size", size, 3)
     entries = [entry_of(problem, x), entry_of(problem, y)]
     if x == y:
         raise InputError(f"A surface needs two different parameters, not {x!r} twice.")
+    fit = fit._alone(entries)
     domains = [problem.form.entries[entry].domain for entry in entries]
     given = [_checked_grid(*one) for one in zip("xy", (x_values, y_values), domains, strict=True)]
     grids, crests = [], []
@@ -89,14 +91,14 @@ def surface(
         crests.append(ridge.point[np.abs(grid[:, None] - known).argmin(axis=1)])
     row, column = (part.ravel() for part in np.indices((len(grids[1]), len(grids[0]))))
     values = np.stack([grids[0][column], grids[1][row]], axis=1)
-    found = best_with(problem, entries, values, np.stack([crests[0][column], crests[1][row]], 1))
+    found = best_with(fit, entries, values, np.stack([crests[0][column], crests[1][row]], 1))
     rows = np.clip(row[:, None] + [-1, 1, 0, 0], 0, row.max())
     columns = np.clip(column[:, None] + [0, 0, -1, 1], 0, column.max())
     drop = cutoff(problem, level, 2)
-    found = spread_gains(problem, entries, found, rows * len(grids[0]) + columns, fit.loglik - drop)
+    found = spread_gains(fit, entries, found, rows * len(grids[0]) + columns, fit.loglik - drop)
     loglik = found.loglik.reshape(len(grids[1]), -1)
     inside = loglik >= fit.loglik - drop
-    cautions = [*beaten(loglik.max(), float(fit.loglik)), *understated(fit)]
+    cautions = [*beaten(loglik.max(), fit), *understated(fit)]
     edges = {f"low {x}": inside[:, 0], f"high {x}": inside[:, -1]}
     edges |= {f"low {y}": inside[0], f"high {y}": inside[-1]}
     if reached := [name for name, cells in edges.items() if cells.any()]:

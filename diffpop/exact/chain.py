@@ -19,7 +19,7 @@ from diffpop.demography import Growth
 from diffpop.exact.kernels import kernel_of
 from diffpop.exact.odds import Odds, Outcomes
 from diffpop.simulation import Model
-from diffpop.simulation.setup import prepare
+from diffpop.simulation.preparing import prepare
 
 LARGEST_SIZE = 20_000
 # Points for each normal deviate, when a kernel uses one or two.

@@ -12,7 +12,8 @@ from diffpop.diagnostics import Bootstrap, Hindcast, Profile, Residuals, Surface
 from diffpop.fit_job._estimate_sections import abundance_rows, span
 from diffpop.fit_job.report import Section
 from diffpop.inference import Fit
-from diffpop.inference.uncertainty import NOISES, Abundance
+from diffpop.inference.form import NOISES
+from diffpop.inference.uncertainty import Abundance
 from diffpop.papers import Diffusion, ScalarModels
 from diffpop.papers.dennis import Extinction
 from diffpop.papers.trajectories import Jackknife
@@ -33,7 +34,7 @@ def residuals_section(found: Residuals) -> Section:
     )
 
 
-def profiles_section(surveys: Surveys, profiles: Sequence[Profile]) -> Section:
+def profiles_section(population: str | None, profiles: Sequence[Profile]) -> Section:
     fields = "estimate", "low", "high", "open_below", "open_above"
     rows = [
         [p.name, *("no limit" if is_open else number(end, 4) for end, is_open in ends)]
@@ -48,8 +49,7 @@ def profiles_section(surveys: Surveys, profiles: Sequence[Profile]) -> Section:
         warnings=[text for p in profiles for text in p.warnings],
         figures=[(partial(plot.profile, p), f"The profile of {p.name}.") for p in profiles],
         parameters=[
-            [surveys.population, "profile", p.name, p.estimate, None, p.low, p.high]
-            for p in profiles
+            [population, "profile", p.name, p.estimate, None, p.low, p.high] for p in profiles
         ],
     )
 

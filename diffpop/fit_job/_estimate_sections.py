@@ -11,7 +11,8 @@ from diffpop import papers, plot
 from diffpop.data import Surveys
 from diffpop.fit_job.report import Section
 from diffpop.inference import Fit
-from diffpop.inference.form import Options, constrain
+from diffpop.inference.coordinates import constrain
+from diffpop.inference.form import Options
 from diffpop.inference.mixture import interval
 from diffpop.inference.uncertainty import Abundance, spare_surveys
 from diffpop.report.page import number
@@ -130,19 +131,19 @@ def many_section(fits: Mapping[str, Fit], level: float) -> Section:
 def posterior_section(
     posterior: "Posterior", prior: "Predictive", new: "Predictive", level: float
 ) -> Section:
-    rows, band = _draw_rows(posterior, level), posterior.abundance(level)
+    rows, band = draw_rows(posterior, level), posterior.abundance(level)
     checks = [[name, check.observed, check.p_value] for name, check in new.checks.items()]
-    record = _draw_record(posterior, rows) | {
+    record = draw_record(posterior, rows) | {
         "abundance": band._asdict(),
         "predictive_p_values": {name: p_value for name, _, p_value in checks},
     }
     return Section(
         "Posterior",
         {"posterior": record},
-        [_chains(posterior)],
+        [chains_text(posterior)],
         [
-            _draw_table(rows, level),
-            _prior_table(posterior),
+            draw_table(rows, level),
+            prior_table(posterior),
             Table("Posterior predictive checks", ["Feature", "In the counts", "p"], checks),
         ],
         [*posterior.warnings, *new.warnings],
@@ -160,17 +161,17 @@ def posterior_section(
 
 def hierarchy_section(posterior: "HierarchicalPosterior", level: float) -> Section:
     members = {name: posterior[name] for name in posterior.populations}
-    own = {name: _draw_rows(one, level) for name, one in members.items()}
+    own = {name: draw_rows(one, level) for name, one in members.items()}
     common = [name for name in posterior.draws if name not in posterior[0].draws]
-    shared = _draw_rows(posterior, level, common)
+    shared = draw_rows(posterior, level, common)
     labelled = [[f"{name}: {row[0]}", *row[1:]] for name, rows in own.items() for row in rows]
-    record = _draw_record(posterior, shared)
-    record["populations"] = {name: _draw_record(members[name], rows) for name, rows in own.items()}
+    record = draw_record(posterior, shared)
+    record["populations"] = {name: draw_record(members[name], rows) for name, rows in own.items()}
     return Section(
         "Hierarchical posterior",
         {"posterior": record},
-        [_chains(posterior)],
-        [_draw_table([*shared, *labelled], level), _prior_table(posterior)],
+        [chains_text(posterior)],
+        [draw_table([*shared, *labelled], level), prior_table(posterior)],
         posterior.warnings,
         [
             (partial(plot.posterior, posterior, name), f"The posterior of {name}.")
@@ -226,7 +227,7 @@ def _parameter_rows(fit: Fit, level: float) -> list[list[Any]]:
     return rows
 
 
-def _draw_rows(result: Any, level: float, names: Sequence[str] | None = None) -> list[list[Any]]:
+def draw_rows(result: Any, level: float, names: Sequence[str] | None = None) -> list[list[Any]]:
     """Label, median, SD, interval, R-hat and effective size of each number drawn."""
     rows = []
     for name in result.draws if names is None else names:
@@ -238,7 +239,7 @@ def _draw_rows(result: Any, level: float, names: Sequence[str] | None = None) ->
     return rows
 
 
-def _draw_table(rows: list[list[Any]], level: float) -> Table:
+def draw_table(rows: list[list[Any]], level: float) -> Table:
     header = ["Parameter", "Median", f"{100 * level:g}% credible interval", "R-hat", "ESS"]
     shown = [
         [label, number(median, 4), span(low, high), number(r_hat, 4), np.round(ess)]
@@ -247,24 +248,24 @@ def _draw_table(rows: list[list[Any]], level: float) -> Table:
     return Table("Draws", header, shown)
 
 
-def _draw_record(result: Any, rows: list[list[Any]]) -> dict[str, Any]:
+def draw_record(result: Any, rows: list[list[Any]]) -> dict[str, Any]:
     keys = "median", "sd", "low", "high", "r_hat", "ess"
     return {
         "converged": result.converged,
         "divergences": result.divergences,
         "params": {label: dict(zip(keys, rest, strict=True)) for label, *rest in rows},
-        "priors": dict(_prior_table(result).rows),
+        "priors": dict(prior_table(result).rows),
     }
 
 
-def _prior_table(result: Any) -> Table:
+def prior_table(result: Any) -> Table:
     from diffpop.bayes.priors import described
 
     rows = [[name, described(prior)] for name, prior in result.priors.items()]
     return Table("Priors", ["Parameter", "Distribution"], rows, (0, 1))
 
 
-def _chains(result: Any) -> str:
+def chains_text(result: Any) -> str:
     verdict = "converged" if result.converged else "did not converge"
     return (
         f"{result.chains} NUTS chains of {result.diverging.shape[1]:,} draws {verdict}, with "

@@ -164,7 +164,7 @@ def _checks(fit: Fit, asked: Requests, progress: Progress) -> Iterator[Section]:
     if names := free if "all" in asked.profile else dict.fromkeys(asked.profile):
         progress("Profiling the likelihood")
         profiles = [diagnostics.profile(fit, name, level) for name in names]
-        yield checks.profiles_section(fit.surveys, profiles)
+        yield checks.profiles_section(fit.surveys.population, profiles)
     if asked.surface:
         progress("Mapping the likelihood")
         x, y = asked.surface

@@ -22,7 +22,8 @@ from diffpop.simulation.tangents import refuse_derivative
 
 _ON_ABUNDANCE = (
     "{} compares or rounds continuous abundance, which would hide part of the gradient. Write a "
-    'cut-off with chance.below and pass estimator="relaxed"; write a bend with jnp.maximum.'
+    'cut-off with chance.below and pass estimator="relaxed" (to a filter, method="kalman"); write '
+    "a bend with jnp.maximum."
 )
 _HIDDEN = (
     "A process uses a number that is being differentiated but is not part of the model. Make it a "

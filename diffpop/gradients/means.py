@@ -29,8 +29,9 @@ from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shar
 from diffpop.simulation.ensemble import block_size, checked_replicates, run_shapes
 from diffpop.simulation.faults import first_fault
 from diffpop.simulation.model import Model
+from diffpop.simulation.preparing import prepare
 from diffpop.simulation.runs import Run
-from diffpop.simulation.setup import Observers, Setup, prepare
+from diffpop.simulation.setup import Observers, Setup
 from diffpop.simulation.tangents import along, refusing_derivatives
 
 ESTIMATORS = ("score", "relaxed")

@@ -25,14 +25,10 @@ from diffpop.simulation.setup import Setup
 from diffpop.simulation.step import Luck
 from diffpop.simulation.tangents import differentiated, no_derivative, refuse_derivative
 
-# Below this mean, or this close to a whole number, a jump is less noisy than a score.
-_RARE = 1e-3
-_NEARLY_WHOLE = 0.02
-
 ACROSS_A_STEP = (
     "{} has a threshold on continuous abundance, which the score estimator cannot see, so its "
-    'gradient would be wrong. Pass estimator="relaxed", or count whole animals by giving the model '
-    "demographic noise."
+    'gradient would be wrong. Pass estimator="relaxed" (to a filter, method="kalman"), or count '
+    "whole animals by giving the model demographic noise."
 )
 
 
@@ -64,6 +60,9 @@ class Record(NamedTuple):
 
 class ScoredLuck(Luck):
     """Keeps a `Record` of each step. Given `jump`, a time and a draw, it makes that draw jump."""
+
+    # Below this mean, or this close to a whole number, a jump is less noisy than a score.
+    rare, nearly_whole = 1e-3, 0.02
 
     def __init__(self, setup: Setup, index: Array, jump: tuple[Array, Array] | None = None) -> None:
         super().__init__(setup, index)
@@ -118,21 +117,21 @@ class Scored(Chance):
 
     def _binomial(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
         n = self.luck.discrete(n)
-        return _trials(_binomial(lots, n, p), n, p)
+        return _trials(_binomial(lots, n, p), n, p, self.luck.rare)
 
     def _event(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
-        return _trials(super()._event(lots, n, lax.stop_gradient(p))[0], n, p)
+        return _trials(super()._event(lots, n, lax.stop_gradient(p))[0], n, p, self.luck.rare)
 
     def _poisson(self, lots: Any, rate: Array) -> tuple[Array, Any]:
         fixed = lax.stop_gradient(rate)
-        count, rare = _poisson(lots, rate), fixed < _RARE
+        count, rare = _poisson(lots, rate), fixed < self.luck.rare
         slope = jnp.where(rare, 0.0, count / jnp.where(rare, 1.0, fixed) - 1)
         return count, Evidence(rate, slope, rare * 1.0, 1.0, (fixed == 0) * 1.0)
 
     def _round(self, lots: Any, amount: Array) -> tuple[Array, Any]:
         count, fixed = super()._round(lots, amount)[0], lax.stop_gradient(amount)
         fraction, up = fixed - jnp.floor(fixed), count > fixed
-        near = jnp.minimum(fraction, 1 - fraction) < _NEARLY_WHOLE
+        near = jnp.minimum(fraction, 1 - fraction) < self.luck.nearly_whole
         slope = jnp.where(near, 0.0, count - fixed) / jnp.where(near, 1, fraction * (1 - fraction))
         jump = jnp.where(up, -1.0, 1.0)
         return count, Evidence(amount, slope, near * jump, jump, (fraction == 0) * 1.0)
@@ -160,7 +159,7 @@ class Scored(Chance):
 
         def jumps(count: Array, rate: Array, is_lead: Array, zero: float) -> Array:
             chance = lax.stop_gradient(rate)
-            rare = n[..., None] * chance < _RARE
+            rare = n[..., None] * chance < self.luck.rare
             slope = jnp.where(rare | is_lead, 0.0, count / jnp.where(rare, 1.0, chance) - lead)
             weight = jnp.where(rare & ~is_lead, lead, 0.0)
             return self.luck.keep(Evidence(rate, slope, weight, 1.0, (chance <= zero) * 1.0))
@@ -233,11 +232,11 @@ def _sealed(quantile: Callable[..., Array]) -> Callable[..., Array]:
 _binomial, _poisson = _sealed(binomial_quantile), _sealed(poisson_quantile)
 
 
-def _trials(count: Array, n: Array, p: Array) -> tuple[Array, Evidence]:
+def _trials(count: Array, n: Array, p: Array, least: float) -> tuple[Array, Evidence]:
     """The evidence of `count` successes in `n` trials."""
     fixed = lax.stop_gradient(p)
     rarer = jnp.minimum(fixed, 1 - fixed)
-    rare, high = n * rarer < _RARE, fixed > 0.5
+    rare, high = n * rarer < least, fixed > 0.5
     slope = jnp.where(rare, 0.0, count - n * fixed) / jnp.where(rare, 1.0, fixed * (1 - fixed))
     weight = jnp.where(rare, jnp.where(high, -count, n - count), 0.0) / (1 - rarer)
     jump = jnp.where(high, -1.0, 1.0)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from diffpop._parameters import REAL
 from diffpop.inference._stability import overshoots
+from diffpop.inference.estimates import loosely_known
 from diffpop.inference.likelihood import Description
 from diffpop.inference.optimiser import Status
 from diffpop.inference.problem import Problem
@@ -14,14 +14,6 @@ from diffpop.inference.search import Optimum, maximise, stack
 from diffpop.inference.series import uses_standard_errors
 from diffpop.inference.uncertainty import Curvature
 
-CAUSES: dict[int, str] = {
-    Status.RUNNING: "the search was stopped early",
-    Status.OUTRUN: "the search was stopped early",
-    Status.BLOCKED: "the likelihood rises towards values at which it cannot be computed",
-    Status.NOT_FINITE: "the counts are impossible at every starting value, as happens when the "
-    "losses empty the population",
-    Status.OUT_OF_ITERATIONS: "the likelihood was still rising when the search ran out of steps",
-}
 _NOISES = {
     "process_sd": "process noise",
     "survey_sd": "survey error",
@@ -58,11 +50,8 @@ def identification(problem: Problem, point: np.ndarray, curvature: Curvature) ->
                 f"{label} is not identified: {why}. Do not rely on its value. The other standard "
                 "errors take it as known."
             )
-        elif slot.domain != REAL and not np.isfinite(slot.domain.high) and spread[entry] > 0.75:
-            yield (
-                f"{label} is poorly identified: it could be {np.exp(1.96 * spread[entry]):.0f} "
-                "times larger or smaller."
-            )
+        else:
+            yield from loosely_known(label, slot.domain, spread[entry])
 
 
 def noises_that_could_be_absent(problem: Problem, optimum: Optimum) -> tuple[str, ...]:

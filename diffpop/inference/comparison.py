@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from diffpop._errors import InputError
+from diffpop.inference.estimates import Estimates
 from diffpop.inference.result import Fit
 from diffpop.results.tables import frame
 
@@ -22,13 +23,13 @@ class Comparison:
     """
 
     names: tuple[str, ...]
-    fits: tuple[Fit, ...]
+    fits: tuple[Any, ...]
     aicc: np.ndarray
     delta: np.ndarray
     weights: np.ndarray
 
     @property
-    def best(self) -> Fit:
+    def best(self) -> Any:
         return self.fits[0]
 
     def table(self) -> Any:
@@ -47,23 +48,29 @@ class Comparison:
         return self.table().to_string(float_format="{:.3f}".format)
 
 
-def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> Comparison:
+def compare(*fits: Estimates | Iterable[Estimates] | Mapping[str, Estimates]) -> Comparison:
     """Rank fits by AICc and give their Akaike weights. Pass the fits, a list, or a dict by name.
 
     Only fits of the same observations can be ranked. A whole trajectory explains every survey,
     while the other fits take the first as given, so the two kinds are refused together. The
-    natural and the log scale can be compared.
+    natural and the log scale can be compared. Fits of laws and of models are ranked apart.
     """
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Iterable) else fits
     members = []
     for member in given.values() if isinstance(given, Mapping) else given:
-        if not isinstance(member, Fit):
-            raise InputError(f"compare takes the results of dp.fit, not {type(member).__name__}.")
+        if not isinstance(member, Estimates):
+            kind = type(member).__name__
+            raise InputError(f"compare takes the results of dp.fit or dp.fit_model, not {kind}.")
         members.append(member)
     names = [str(name) for name in given] if isinstance(given, Mapping) else _names(members)
     rivals = [pair for pair in zip(names, members, strict=True) if pair[1].converged]
     for name, member in rivals[1:]:
-        if reason := _difference(rivals[0][1], member):
+        alike = isinstance(member, Fit) == isinstance(rivals[0][1], Fit)
+        if (
+            reason := rivals[0][1]._unlike(member)
+            if alike
+            else "one is of a law and one of a model"
+        ):
             raise InputError(f"{rivals[0][0]!r} and {name!r} cannot be ranked: {reason}.")
     aicc = np.array([member.aicc if member.converged else np.inf for member in members])
     if not np.isfinite(aicc).any():
@@ -80,19 +87,10 @@ def compare(*fits: Fit | Iterable[Fit] | Mapping[str, Fit]) -> Comparison:
     )
 
 
-def _difference(one: Fit, other: Fit) -> str | None:
-    counts = [fit.surveys.count[fit.surveys.made] for fit in (one, other)]
-    if not (np.array_equal(one.time, other.time) and np.array_equal(counts[0], counts[1])):
-        return "they were fitted to different observations"
-    if one.n_observations != other.n_observations:
-        return "they use different observations, since only one explains the first survey"
-    if (one.options.survey_error == "normal") != (other.options.survey_error == "normal"):
-        return "one likelihood is a probability of whole counts and the other is a density"
-    return None
-
-
-def _names(fits: list[Fit]) -> list[str]:
+def _names(fits: list[Any]) -> list[str]:
     """Each fit's name, with the options in which the fits differ."""
+    if not all(isinstance(fit, Fit) for fit in fits):
+        return [fit.name for fit in fits]
     choices = ("noise", "scale", "step", "dt", "losses", "survey_error", "index", "restart")
     differing = [c for c in choices if len({getattr(fit.options, c) for fit in fits}) > 1]
     return [

@@ -8,15 +8,13 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from diffpop._parameters import Value
-from diffpop._runtime.settings import broadcasting
 from diffpop.growth.flows import not_negative
 from diffpop.growth.law import take_step
-from diffpop.inference.form import Form, constrain, unconstrain
+from diffpop.inference.coordinates import constrain, unconstrain
+from diffpop.inference.form import Form
 from diffpop.inference.series import Series
 
 Params: TypeAlias = Mapping[str, Value]
@@ -93,33 +91,3 @@ def trajectory(params: Params, series: Series, form: Form) -> tuple[Array, Array
 def survey_variance(params: Params, series: Series) -> Array:
     """The variance of each normal survey on the fit's scale: its own, or else `survey_sd`²."""
     return jnp.where(series.variance > 0, series.variance, params.get("survey_sd", 1.0) ** 2)
-
-
-def normal_log_density(error: Value, variance: Value) -> Array:
-    return -0.5 * (error**2 / variance + jnp.log(2 * np.pi * variance))
-
-
-def count_log_mass(params: Params, count: Value, log_mean: Value) -> Array:
-    """The log-probability of a Poisson count or, given a `dispersion`, a negative binomial one.
-
-    The variance is mean + (dispersion * mean)².
-    """
-    mean = jnp.exp(log_mean)
-    # Each term is measured from the saturated fit, so large counts cancel before any rounding.
-    some = jnp.maximum(count, 1.0)
-    ratio = count * (log_mean - jnp.log(some))
-    saturated = count * jnp.log(some) - count - gammaln(count + 1)
-    if "dispersion" not in params:
-        return ratio - (mean - count) + saturated
-    size = params["dispersion"] ** -2
-    excess = _stirling_error(count + size) - _stirling_error(size) - 0.5 * jnp.log1p(count / size)
-    return ratio - (count + size) * jnp.log1p((mean - count) / (count + size)) + saturated + excess
-
-
-@broadcasting()
-def _stirling_error(x: Array) -> Array:
-    """log Gamma(x) less Stirling's formula. The gamma function's recurrence lifts x above 8."""
-    z = x + 8
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * z**2)) / z**2) / z**2) / z
-    lifted = jnp.log1p(jnp.arange(8.0) / x[..., None]).sum(axis=-1)
-    return series + (x + 7.5) * jnp.log1p(8 / x) - 8 - lifted

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from diffpop._errors import InputError, check_choice
 from diffpop._parameters import POSITIVE, Domain, Value, checked, domain_of, one_number
 from diffpop.growth import Exponential, Gompertz, Law, Logistic
 from diffpop.growth.law import LOSS_TIMES, STEPS, has_closed_form
+from diffpop.inference.coordinates import Slot, constrain, unconstrain
 
+NOISES = ("process_sd", "survey_sd", "dispersion")
 RESERVED = ("initial", "process_sd", "survey_sd", "dispersion", "catchability", "abundance")
 
 
@@ -68,19 +70,6 @@ class Options:
                 raise InputError(f"{what} with noise='both' needs scale='log'.")
 
 
-class Slot(NamedTuple):
-    """One named parameter, and where it sits in the vector that is optimised."""
-
-    name: str
-    domain: Domain
-    first: int
-    shape: tuple[int, ...] = ()
-
-    @property
-    def place(self) -> int | slice:
-        return slice(self.first, self.first + self.shape[0]) if self.shape else self.first
-
-
 @dataclasses.dataclass(frozen=True)
 class Form:
     """All that shapes the compiled likelihood. Fits with equal forms share their compilation."""
@@ -112,6 +101,22 @@ class Form:
             f"{slot.name}[{entry - slot.first}]" if slot.shape else slot.name
             for entry, slot in enumerate(self.entries)
         )
+
+    @functools.cached_property
+    def noises(self) -> np.ndarray:
+        """Which entries of the vector measure noise."""
+        return np.array([slot.name in NOISES for slot in self.entries])
+
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        """The derivative of each entry's value for each coordinate."""
+        slopes = np.ones(len(point))
+        for entry, slot in enumerate(self.entries):
+            low, high = slot.domain.low, slot.domain.high
+            if np.isfinite(high - low):
+                slopes[entry] = (high - low) * (1 - np.tanh(point[entry] / 2) ** 2) / 4
+            elif np.isfinite([low, high]).any():
+                slopes[entry] = np.exp(point[entry] if np.isfinite(low) else -point[entry])
+        return np.diag(slopes)
 
     @functools.cached_property
     def law_names(self) -> tuple[str, ...]:
@@ -214,21 +219,3 @@ def law_fields(law: Law | type[Law]) -> tuple[dict[str, Domain], Constants]:
         else:
             constants[field.name] = value
     return domains, Constants(constants)
-
-
-def constrain(value: Value, domain: Domain, xp: Any = jnp) -> Value:
-    """A point of `domain` from any real number: through exp with one bound, logistic with two."""
-    if domain.low == -np.inf:
-        return value if domain.high == np.inf else domain.high - xp.exp(-value)
-    if domain.high == np.inf:
-        return domain.low + xp.exp(value)
-    return domain.low + (domain.high - domain.low) * (1 + xp.tanh(value / 2)) / 2
-
-
-def unconstrain(value: Value, domain: Domain, xp: Any = jnp) -> Value:
-    """The inverse of `constrain`. The ends of the domain are infinite."""
-    if domain.low == -np.inf and domain.high == np.inf:
-        return value
-    with np.errstate(divide="ignore"):
-        above = xp.log(value - domain.low) if domain.low > -np.inf else 0.0
-        return above - xp.log(domain.high - value) if domain.high < np.inf else above

@@ -9,18 +9,11 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from diffpop.inference.dynamics import (
-    Params,
-    count_log_mass,
-    from_scale,
-    normal_log_density,
-    survey_variance,
-    to_scale,
-    trajectory,
-)
+from diffpop.inference.dynamics import Params, from_scale, survey_variance, to_scale, trajectory
 from diffpop.inference.form import Form
 from diffpop.inference.series import Series
-from diffpop.inference.state_space import marginal_log_likelihood, smooth
+from diffpop.inference.state_space import marginal_log_likelihood, one_step_terms, smooth
+from diffpop.random.densities import count_log_mass, normal_log_density
 
 
 class Description(NamedTuple):
@@ -43,10 +36,24 @@ def log_likelihood(params: Params, series: Series, form: Form) -> Array:
     if form.noise == "both":
         return marginal_log_likelihood(params, series, form)
     if form.survey_error != "normal":
+        return pointwise(params, series, form).sum()
+    return _normal_total(params, *_errors(params, series, form)[1:], series, form)
+
+
+def pointwise(params: Params, series: Series, form: Form) -> Array:
+    """The log density of the count at each node, given those before it. 0 if it is not `used`."""
+    if form.noise == "both":
+        terms = one_step_terms(params, series, form)
+    elif form.survey_error != "normal":
         mean = trajectory(params, series, form)[0]
         mean = jnp.where(series.seen & (series.count > 0), mean, mean + 1e-12)
-        return jnp.where(series.seen, count_log_mass(params, series.count, jnp.log(mean)), 0).sum()
-    return _normal_total(params, *_errors(params, series, form)[1:], series, form)
+        return jnp.where(
+            series.seen, count_log_mass(series.count, jnp.log(mean), params.get("dispersion")), 0
+        )
+    else:
+        _, residual, jacobian = _errors(params, series, form)
+        terms = normal_log_density(residual, _variance(params, series, form)) + jacobian
+    return jnp.where(used(series, form), terms, 0.0)
 
 
 def objective(
@@ -98,7 +105,7 @@ def _errors(params: Params, series: Series, form: Form) -> tuple[Array, Array, A
     observed = series.count + added if form.losses == "end" else series.count
     observed = to_scale(jnp.where(counted, observed, 1.0), form)
     residual = observed - to_scale(jnp.where(counted, predicted, 1.0), form)
-    jacobian = -observed.sum() if form.scale == "log" else jnp.zeros(())
+    jacobian = -observed if form.scale == "log" else jnp.zeros(())
     return jnp.maximum(predicted - added, 0.0), residual, jacobian
 
 
@@ -112,4 +119,4 @@ def _normal_total(
     params: Params, residual: Array, jacobian: Array, series: Series, form: Form
 ) -> Array:
     terms = normal_log_density(residual, _variance(params, series, form))
-    return jnp.where(used(series, form), terms, 0.0).sum() + jacobian
+    return jnp.where(used(series, form), terms, 0.0).sum() + jacobian.sum()

@@ -20,7 +20,6 @@ from diffpop.inference.uncertainty import (
     Curvature,
     abundance_state,
     curvature_at,
-    is_noise,
     widening,
 )
 from diffpop.results.interval import tails
@@ -45,7 +44,7 @@ def components(problem: Problem, optimum: Optimum, curvature: Curvature) -> list
     alone = [Component(1.0, problem, optimum.point, optimum.loglik, curvature.covariance)]
     if form.noise != "both" or not box.free[entry := form.slot["process_sd"].first]:
         return alone
-    noises = is_noise(problem)
+    noises = problem.form.noises
     known = curvature.covariance[entry, entry] < _WELL_KNOWN**2
     if known and not curvature.unidentified[noises].any():
         return alone

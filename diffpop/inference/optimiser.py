@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
     NOT_FINITE = 4  # at the start
     OUT_OF_ITERATIONS = 5
     OUTRUN = 6  # stopped by the caller, since another start has done better
+    SHORT = 7  # a user's optimiser stopped far from the optimum
+    NOISY = 8  # Monte Carlo error in the slope leaves the optimum in doubt
 
 
 class Box(NamedTuple):

@@ -12,7 +12,8 @@ from diffpop._parameters import POSITIVE, REAL, Domain, checked
 from diffpop.data import Surveys
 from diffpop.growth import Gompertz, Law, ThetaLogistic
 from diffpop.growth.law import has_closed_form
-from diffpop.inference.form import Constants, Form, Options, Slot, law_fields, unconstrain
+from diffpop.inference.coordinates import Slot, unconstrain
+from diffpop.inference.form import Constants, Form, Options, law_fields
 from diffpop.inference.optimiser import Box
 from diffpop.inference.series import Series, bucket, series_of
 

@@ -13,28 +13,26 @@ from diffpop._parameters import whole_number
 from diffpop.data import Surveys
 from diffpop.growth import Law
 from diffpop.inference import _cautions
+from diffpop.inference.estimates import Estimates
 from diffpop.inference.forecasting import FittedModel, fitted_model
-from diffpop.inference.form import Options
+from diffpop.inference.form import NOISES, Options
 from diffpop.inference.likelihood import Description
 from diffpop.inference.mixture import Component, abundance_band, components
+from diffpop.inference.optimiser import Box
 from diffpop.inference.problem import Problem
-from diffpop.inference.search import Optimum, solve
+from diffpop.inference.search import Optimum, maximise, solve, stack
+from diffpop.inference.starts import starts_for
 from diffpop.inference.uncertainty import (
-    NOISES,
     Abundance,
-    Curvature,
     abundance_state,
-    curvature_at,
     describe_each,
     draw_vectors,
     generator,
-    natural_errors,
 )
-from diffpop.results.tables import with_warnings
 from diffpop.simulation import Process
 
 
-class Fit:
+class Fit(Estimates):
     """A growth law fitted to surveys by maximum likelihood. Print it for a summary.
 
     Attributes:
@@ -47,19 +45,13 @@ class Fit:
         converged: Whether an optimum was reached. If not, `failure` says why.
     """
 
+    problem: Problem
+
     def __init__(self, problem: Problem, optimum: Optimum, *, searched: int = 0) -> None:
-        self.problem, self.optimum = problem, optimum
+        super().__init__(problem, optimum, searched)
         self.surveys: Surveys = problem.surveys
         self.options: Options = problem.options
-        self.loglik = np.float64(optimum.loglik if np.isfinite(optimum.loglik) else np.nan)
-        self.n_observations = problem.n_observations
-        self.n_parameters = int(problem.free.sum()) + searched
-        self.failure: str | None = _cautions.CAUSES.get(int(optimum.status))
         self._law_name = problem.form.law.__name__
-
-    @property
-    def converged(self) -> bool:
-        return self.failure is None
 
     @property
     def name(self) -> str:
@@ -78,30 +70,9 @@ class Fit:
         return self._named(np.where(problem.free, values + 0 * self.loglik, problem.held))
 
     @cached_property
-    def se(self) -> dict[str, Any]:
-        """Standard errors from the Hessian: 0 if fixed, and infinite if not identified."""
-        errors = natural_errors(self.problem.form, self.optimum.point, self._curvature)
-        return self._named(errors if self.converged else np.where(self.problem.free, np.nan, 0.0))
-
-    @cached_property
     def law(self) -> Law:
         """The fitted law, with the last period's r and every covariate at its mean."""
         return self.problem.form.law_with({k: np.asarray(v) for k, v in self.params.items()})
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """The covariance of the parameters on their unconstrained scale, in the order of `params`.
-
-        That is the log scale for all that must be positive. Rows of zeros belong to parameters
-        that are fixed, or that had to be held because they are not identified.
-        """
-        return self._curvature.covariance
-
-    @cached_property
-    def unidentified(self) -> tuple[str, ...]:
-        """The parameters on which the data set no useful limit."""
-        flags = zip(self.problem.form.entries, self._curvature.unidentified, strict=True)
-        return tuple(dict.fromkeys(slot.name for slot, flag in flags if flag))
 
     @cached_property
     def doubtful_noises(self) -> tuple[str, ...]:
@@ -109,13 +80,6 @@ class Fit:
         if not self.converged:
             return ()
         return _cautions.noises_that_could_be_absent(self.problem, self.optimum)
-
-    @property
-    def aicc(self) -> np.float64:
-        """Akaike's criterion for small samples. Infinite with fewer than two surveys to spare."""
-        spare = self.n_observations - self.n_parameters - 1
-        penalty = 2 * self.n_parameters * self.n_observations / spare if spare > 0 else np.inf
-        return -2 * self.loglik + penalty
 
     @property
     def time(self) -> np.ndarray:
@@ -241,26 +205,49 @@ class Fit:
             params = self.draws(draws, key=key)
         return fitted_model(self.problem, params, management, death_rate, demographic_variance)
 
-    def summary(self) -> str:
-        """The fit as text: the model, each estimate with its standard error, and the warnings."""
-        lines = [
-            title_of(self.name, self.options),
-            f"{len(self.time)} surveys, {self.time[0]:.10g} to {self.time[-1]:.10g}",
-            "",
-        ]
-        for label, value, error in self._rows():
-            spread = "fixed" if error == 0 else "not identified" if np.isinf(error) else ""
-            lines.append(f"  {label:<24}{value:>12.5g}   {spread or f'± {error:.3g}'}")
-        lines += ["", f"log-likelihood {self.loglik:.2f}, AICc {self.aicc:.2f}"]
-        lines[-1] += f", residual SD {self.residual_sd:.5g}"
-        return with_warnings(lines, self.warnings)
-
-    def __str__(self) -> str:
-        return self.summary()
-
     def __repr__(self) -> str:
         state = f"AICc {self.aicc:.2f}" if self.converged else "not converged"
         return f"<Fit: {self.name}; {self.options.noise} noise; {state}>"
+
+    def _heading(self) -> list[str]:
+        span = f"{len(self.time)} surveys, {self.time[0]:.10g} to {self.time[-1]:.10g}"
+        return [title_of(self.name, self.options), span]
+
+    def _footing(self) -> str:
+        return f", residual SD {self.residual_sd:.5g}"
+
+    def _slopes(self) -> np.ndarray:
+        return self.problem.form.slopes(self.optimum.point)
+
+    def _unlike(self, other: Any) -> str | None:
+        counts = [fit.surveys.count[fit.surveys.made] for fit in (self, other)]
+        if not (np.array_equal(self.time, other.time) and np.array_equal(counts[0], counts[1])):
+            return "they were fitted to different observations"
+        if self.n_observations != other.n_observations:
+            return "they use different observations, since only one explains the first survey"
+        if (self.options.survey_error == "normal") != (other.options.survey_error == "normal"):
+            return "one likelihood is a probability of whole counts and the other is a density"
+        return None
+
+    def _climb(self, starts: np.ndarray, box: Box, iterations: int) -> Optimum:
+        problem, owners = self.problem, np.repeat(np.arange(len(starts)), starts.shape[1])
+        lanes = np.where(problem.free, np.concatenate(starts), problem.held_vector)
+        series = stack([problem.series] * len(starts))
+        return maximise(
+            problem.form, series, box, lanes, owners=owners, iterations=iterations, race=100
+        )
+
+    def _other_starts(self) -> np.ndarray:
+        form, starts = self.problem.form, starts_for([self.problem], stack([self.problem.box]))
+        families = np.unique(starts.family, return_index=True)[1]
+        columns = [
+            *families[: 1 if len(form.law_names) == 1 else 8],
+            *[1, 2, 4] * (form.noise == "both"),
+        ]
+        return starts.points[0, columns]
+
+    def _usual(self) -> np.ndarray:
+        return np.median(starts_for([self.problem], stack([self.problem.box])).points[0], axis=0)
 
     def _rows(self) -> list[tuple[str, float, float]]:
         edges = [f"{time:.10g}" for time in (self.time[0], *self.options.breaks, self.time[-1])]
@@ -276,18 +263,10 @@ class Fit:
     def _named(self, vector: np.ndarray) -> dict[str, Any]:
         return {slot.name: vector[slot.place] for slot in self.problem.form.slots}
 
-    def _need_an_optimum(self) -> None:
-        if not self.converged:
-            raise InputError(f"The fit of {self.name} did not converge: {self.failure}.")
-
     def _at_surveys(self, name: str) -> np.ndarray:
         if np.isnan(self.loglik):
             return np.full(len(self.time), np.nan)
         return getattr(self._described, name)[self.problem.steps.seen]
-
-    @cached_property
-    def _curvature(self) -> Curvature:
-        return curvature_at(self.problem, self.optimum.point, self.optimum.hessian)
 
     @cached_property
     def _components(self) -> list[Component]:

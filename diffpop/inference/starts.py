@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from diffpop._parameters import REAL, Domain
-from diffpop.inference.form import Form, unconstrain
+from diffpop.inference.coordinates import unconstrain
+from diffpop.inference.form import Form
 from diffpop.inference.optimiser import Box
 from diffpop.inference.problem import Problem
 

@@ -16,17 +16,16 @@ from jaxtyping import Array
 from diffpop.inference._small_algebra import pivots_of, solve_tridiagonal
 from diffpop.inference.dynamics import (
     Params,
-    count_log_mass,
     end_losses,
     from_scale,
     grow,
-    normal_log_density,
     survey_variance,
     to_scale,
     varying,
 )
 from diffpop.inference.form import Form
 from diffpop.inference.series import Series
+from diffpop.random.densities import count_log_mass, normal_log_density
 
 
 class Linear(NamedTuple):
@@ -59,6 +58,20 @@ def marginal_log_likelihood(params: Params, series: Series, form: Form) -> Array
     pivots = pivots_of(at_mode.diagonal, at_mode.beside)
     volume = -0.5 * jnp.log(pivots / (2 * np.pi)).sum()
     return volume - at_mode.value + _change_of_scale(series, form)
+
+
+def one_step_terms(params: Params, series: Series, form: Form) -> Array:
+    """The log density of each count given those before, in the model linearised at the mode."""
+    if form.linear:
+        model, mode = _linear_model(params, series, form), series.count
+    else:
+        mode, at_mode = _expand_at_mode(params, series, form)
+        model = at_mode.linear
+    terms = jnp.append(0.0, normal_log_density(*_filter(model, series.seen)[1][2:]))
+    if form.survey_error != "normal":
+        exact = count_log_mass(series.count, mode, params.get("dispersion"))
+        return terms + exact - normal_log_density(model.observed - mode, model.error)
+    return terms - jnp.log(series.count) if form.scale == "log" else terms
 
 
 def joint_log_density(params: Params, states: Array, series: Series, form: Form) -> Array:
@@ -176,7 +189,7 @@ def _expand(params: Params, x: Array, series: Series, form: Form) -> Expansion:
         density, pull, firmness = normal_log_density(miss, error), miss / error, 1 / error
     else:
         count, mean, extra = _whole_counts(series), jnp.exp(x), params.get("dispersion", 0.0) ** 2
-        density = count_log_mass(params, count, x)
+        density = count_log_mass(count, x, params.get("dispersion"))
         pull = (mean - count) / (1 + extra * mean)
         firmness = mean * (1 + extra * count) / (1 + extra * mean) ** 2
     value -= jnp.where(series.seen, density, jnp.where(real, 0.0, normal_log_density(x, 1.0))).sum()

@@ -1,22 +1,25 @@
 """What the curvature of the likelihood says about the parameters, and draws that follow it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from scipy import special
 
 from diffpop._errors import InputError, warn
-from diffpop._parameters import REAL
+from diffpop._parameters import Value, is_traced
 from diffpop.growth import Exponential
 from diffpop.inference._kernels import in_blocks
 from diffpop.inference.form import Form
-from diffpop.inference.likelihood import Description, describe, objective
+from diffpop.inference.likelihood import Description, describe, objective, pointwise
+from diffpop.inference.optimiser import Box
 from diffpop.inference.problem import Problem
 from diffpop.inference.series import Series
 from diffpop.results.interval import tails
 
-NOISES = ("process_sd", "survey_sd", "dispersion")
 # A standard error this large, on the log scale, spans more than any population could.
 _HOPELESS = 10.0
 
@@ -48,57 +51,56 @@ def generator(key: Any) -> np.random.Generator:
     raise InputError(f"key must be one key from jax.random.key, not {key!r}.")
 
 
-def is_noise(problem: Problem) -> np.ndarray:
-    """Which entries of the vector measure noise."""
-    return np.array([slot.name in NOISES for slot in problem.form.entries])
-
-
-def spare_surveys(problem: Problem) -> float:
+def spare_surveys(problem: Any) -> float:
     """The degrees of freedom with which noise is estimated. Infinite if it is all known."""
-    if not np.any(problem.free & is_noise(problem)):
+    if not np.any(problem.free & problem.form.noises):
         return np.inf
-    return max(problem.n_observations - int(np.sum(problem.free & ~is_noise(problem))), 1)
+    return max(problem.n_observations - int(np.sum(problem.free & ~problem.form.noises)), 1)
 
 
-def curvature_at(problem: Problem, point: np.ndarray, hessian: np.ndarray) -> Curvature:
-    box, entries = problem.box, problem.form.entries
+def curvature_at(problem: Any, point: np.ndarray, hessian: np.ndarray) -> Curvature:
+    """For a problem with a `form` and a `box`."""
+    # Of a law's parameters on a ridge, the shape is held first and the growth rate last.
+    order = [{"r": 1, "K": 2, "initial": 1}.get(slot.name, 3) for slot in problem.form.entries]
+    return held_inverse(hessian, point, problem.box, np.array(order))
+
+
+def held_inverse(hessian: Value, point: Value, box: Box, order: Value = 1) -> Curvature:
+    """In NumPy, or in JAX if traced. Of the entries on a ridge, the highest `order` is held."""
+    traced = is_traced((hessian, point, box))
+    xp: Any = jnp if traced else np
     # A rate's unit is a large move for a search, but far from a hopeless standard error.
-    unit = box.unit * [100.0 if slot.domain == REAL else 1.0 for slot in entries]
-    unit = np.where(np.isnan(unit), np.where(point == 0, 1.0, np.abs(point)), unit)
-    scaled = hessian * np.outer(unit, unit)
+    unit = box.unit * xp.where(xp.isinf(box.high), 100.0, 1.0)
+    unit = xp.where(xp.isnan(unit), xp.where(point == 0, 1.0, xp.abs(point)), unit)
+    scaled = hessian * xp.outer(unit, unit)
 
-    def inverse(among: np.ndarray) -> np.ndarray:
-        block = scaled[np.ix_(among, among)]
-        size = np.sqrt(np.maximum(np.diag(block), 1.0))
-        bends, axes = np.linalg.eigh(block / np.outer(size, size))
-        whole = np.zeros_like(scaled)
-        whole[np.ix_(among, among)] = (
-            axes / np.maximum(bends, 1e-13) @ axes.T / np.outer(size, size)
-        )
-        return whole
+    def inverse(among: Value, scaled: Value) -> Value:
+        pairs = xp.outer(among, among)
+        block = xp.where(pairs, scaled, xp.eye(len(point)))
+        size = xp.sqrt(xp.maximum(xp.diag(block), 1.0))
+        bends, axes = xp.linalg.eigh(block / xp.outer(size, size))
+        least = max(1e-13, float(xp.finfo(bends.dtype).eps) / 100)
+        return axes / xp.maximum(bends, least)[None] @ axes.T / xp.outer(size, size) * pairs
+
+    fixed = lax.stop_gradient(scaled) if traced else scaled
+
+    def loose(among: Value) -> Value:
+        return xp.diag(inverse(among, fixed)) > _HOPELESS**2
+
+    def hold_one(state: tuple[Value, ...]) -> tuple[Value, ...]:
+        moving = state[0] & (xp.arange(len(point)) != xp.argmax(state[1] * order))
+        return moving, loose(moving), state[2] | state[1]
 
     at_edge = box.free & ((point <= box.low + 1e-6) | (point >= box.high - 1e-6))
-    unidentified = at_edge | (np.diag(inverse(box.free)) > _HOPELESS**2)
-    moving = box.free & ~at_edge
-    # Of the parameters on a ridge, the shape is held first and the growth rate last.
-    order = np.array([{"r": 1, "K": 2, "initial": 1}.get(slot.name, 3) for slot in entries])
-    while (loose := np.diag(covariance := inverse(moving)) > _HOPELESS**2).any():
-        moving[np.argmax(loose * order)] = False
-        unidentified |= loose
-    return Curvature(covariance * np.outer(unit, unit), unidentified)
-
-
-def natural_errors(form: Form, point: np.ndarray, curvature: Curvature) -> np.ndarray:
-    """Standard errors on the natural scale, by the delta method. Infinite if unidentified."""
-    slopes = np.ones(len(point))
-    for entry, slot in enumerate(form.entries):
-        low, high = slot.domain.low, slot.domain.high
-        if np.isfinite(high - low):
-            slopes[entry] = (high - low) * (1 - np.tanh(point[entry] / 2) ** 2) / 4
-        elif slot.domain != REAL:
-            slopes[entry] = np.exp(point[entry] if np.isfinite(low) else -point[entry])
-    errors = slopes * np.sqrt(np.diag(curvature.covariance))
-    return np.where(curvature.unidentified, np.inf, errors)
+    state = box.free & ~at_edge, loose(box.free & ~at_edge), at_edge | loose(box.free)
+    if traced:
+        moving, _, unidentified = lax.while_loop(lambda state: state[1].any(), hold_one, state)
+        pairs = jnp.outer(moving, moving)
+        covariance = jnp.linalg.inv(jnp.where(pairs, scaled, jnp.eye(len(point)))) * pairs
+        return Curvature(covariance * jnp.outer(unit, unit), unidentified)
+    while state[1].any():
+        state = hold_one(state)
+    return Curvature(inverse(state[0], scaled) * np.outer(unit, unit), state[2])
 
 
 def _describe(vector: Any, series: Series, form: Form) -> Description:
@@ -111,6 +113,15 @@ def describe_each(problem: Problem, vectors: np.ndarray) -> Description:
     return Description(*(part[:, : len(problem.steps.time)] for part in found))
 
 
+def _pointwise(vector: Any, series: Series, form: Form) -> Any:
+    return pointwise(form.constrain(vector), series, form)
+
+
+def pointwise_of_each(problem: Problem, vectors: np.ndarray) -> np.ndarray:
+    """`pointwise` for rows of unconstrained parameters."""
+    return in_blocks(_pointwise, vectors, problem.series, form=problem.form)[0]
+
+
 def abundance_state(problem: Problem, vectors: np.ndarray) -> tuple[Any, Any]:
     """The mean and variance of the number of animals at each node, on the fit's scale."""
     described = describe_each(problem, vectors)
@@ -120,7 +131,7 @@ def abundance_state(problem: Problem, vectors: np.ndarray) -> tuple[Any, Any]:
     return described.state / share, described.state_variance / share**2
 
 
-def widening(problem: Problem, level: float) -> float:
+def widening(problem: Any, level: float) -> float:
     """How many standard errors an interval reaches, given how well the noise is known."""
     spare, tail = spare_surveys(problem), tails(level)[1]
     if np.isinf(spare):
@@ -143,9 +154,7 @@ def draw_vectors(
     studentised = estimate_sd and not problem.steps.variance.any()
     moving = np.diag(covariance) > 0
     moving[entry] &= not studentised
-    size = np.sqrt(np.diag(covariance)[moving])
-    spreads, axes = np.linalg.eigh(covariance[np.ix_(moving, moving)] / np.outer(size, size))
-    root = size[:, None] * axes * np.sqrt(np.maximum(spreads, 0.0))
+    root = normal_root(covariance, moving)
     n, p = problem.n_observations, max(int(moving.sum()), 1)
     spare = max(n - p, 1)
     if studentised:
@@ -163,16 +172,37 @@ def draw_vectors(
 
     if form.law is Exponential and studentised and "catchability" not in form.slot:
         return propose(count)
-    kept, inputs = np.empty((0, len(point))), (estimate_sd, box.low[entry], problem.series)
-    tried = 0
+    inputs = estimate_sd, box.low[entry], problem.series
+
+    def likely(vectors: np.ndarray) -> np.ndarray:
+        return -in_blocks(objective, vectors, *inputs, form=form)[0] > loglik - worst
+
+    return plausible(propose, likely, count, point)
+
+
+def normal_root(covariance: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """A square root of the covariance of the entries that move."""
+    size = np.sqrt(np.diag(covariance)[moving])
+    spreads, axes = np.linalg.eigh(covariance[np.ix_(moving, moving)] / np.outer(size, size))
+    return size[:, None] * axes * np.sqrt(np.maximum(spreads, 0.0))
+
+
+def plausible(
+    propose: Callable[[int], np.ndarray],
+    likely: Callable[[np.ndarray], Any],
+    count: int,
+    point: np.ndarray,
+) -> np.ndarray:
+    """`count` of the vectors that are proposed and found likely."""
+    kept, tried = np.empty((0, len(point))), 0
     while len(kept) < count and tried < (20 if len(kept) >= 200 else 60) * count:
         wanted = min(int(1.2 * (count - len(kept)) * (tried + 1) / (len(kept) + 1)) + 16, count)
         vectors, tried = propose(wanted), tried + wanted
-        heights = -in_blocks(objective, vectors, *inputs, form=form)[0]
-        kept = np.concatenate([kept, vectors[heights > loglik - worst]])
+        kept = np.concatenate([kept, vectors[likely(vectors)]])
     if len(kept) < min(count, 50):
         warn(
             f"Only {len(kept)} of {tried} draws about the estimates fit the counts, so they "
-            "understate the uncertainty. The likelihood is far from normal: use dp.sample."
+            "understate the uncertainty. The likelihood is far from normal: use dp.sample or "
+            "dp.sample_model."
         )
     return np.resize(kept if len(kept) else point, (count, len(point)))

@@ -32,6 +32,8 @@ def fit(
     With process noise alone the counts are the abundance, so a fit shows what it predicted from
     each count for the next. `forecast`, as from `papers.forecast`, is drawn after the last survey.
     """
+    if hasattr(type(result), "states"):
+        raise InputError("This figure is for a growth law. For a model, use dp.plot.states.")
     if not (isinstance(result, Fit) or hasattr(result, "prior_draws")):
         raise InputError(f"This figure takes a fit or a posterior, not {type(result).__name__}.")
     band, surveys, options = result.abundance(level), result.surveys, result.options

@@ -77,13 +77,15 @@ def _named(key: Key, tables: list[dict[str, Any]]) -> list[tuple[str, Key, dict[
         name, at = table.get("name"), (*key, index)
         check_spelling(at, table, "name")
         if not (isinstance(name, str) and re.fullmatch(r"[^\W_][^/\n]{0,79}", name)):
-            fault = (
-                "a process needs a name, up to 80 characters, that starts with a letter or digit"
-            )
+            what = "a set of data" if key[-1] == "data" else "a process"
+            fault = f"{what} needs a name, up to 80 characters, that starts with a letter or digit"
             given = "" if name is None else f" and has no slash, not {shown(name)}"
             raise ScenarioError((*at, "name"), f"{fault}{given}.")
         if name in found:
-            raise ScenarioError((*at, "name"), "an earlier process has this name.")
+            raise ScenarioError(
+                (*at, "name"),
+                f"an earlier {'one' if key[-1] == 'data' else 'process'} has this name.",
+            )
         found[name] = (name, at, {k: v for k, v in table.items() if k != "name"})
     return list(found.values())
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 from diffpop._errors import InputError, warn
 from diffpop.readers.text import check_size, decode_text, find_encoding, read_bytes
+from diffpop.scenario._columns import Columns
 from diffpop.scenario._mistakes import (
     Key,
     ScenarioError,
@@ -39,7 +40,7 @@ _OPTIONS = {
 def read_scenario(path: str | Path) -> Scenario:
     """A scenario from a TOML file or, if there is no such file, a bundled one by its name.
 
-    Life tables and matrices that it names are read from its folder. Nothing in it is evaluated. A
+    The tables that it names are read from its folder. Nothing in it is evaluated. A
     mistake raises `InputError`, which names the key.
 
     >>> read_scenario("ndumu").names[:2]
@@ -75,6 +76,7 @@ def _scenario(content: str | bytes, source: str, folder: _Folder) -> Scenario:
 
     with placed(source, document):
         whole = _filled((), plain_copy(document), open_table)
+        whole = Columns(whole, lambda key, name: _beside(key, folder, name), notes).filled(whole)
     return Scenario(whole, source, tuple(notes))
 
 

@@ -1,18 +1,21 @@
 """A checked scenario, and what can be done with it."""
 
+import contextlib
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
 import tomli_w
 
+import diffpop as dp
 from diffpop._errors import InputError, ProcessError, check_choice
 from diffpop._runtime.settings import float64
 from diffpop.report.output import write_files
 from diffpop.risk import PseudoExtinction, compare
+from diffpop.scenario import fitting
 from diffpop.scenario._mistakes import blamed, placed
 from diffpop.scenario.alternatives import Plan, plans
 from diffpop.scenario.optimization_report import OptimizationReport
@@ -21,6 +24,10 @@ from diffpop.scenario.processes import table_of
 from diffpop.scenario.schema import Document, plain_copy, validated
 from diffpop.scenario.simulation_report import SimulationReport
 from diffpop.simulation import Model, simulate_blocks
+
+if TYPE_CHECKING:
+    from diffpop.bayes import ModelPosterior
+    from diffpop.filtering import ModelFit
 
 
 class Scenario:
@@ -32,7 +39,7 @@ class Scenario:
     Args:
         document: The tables of a scenario file, as dictionaries and lists. It can name no file.
         source: What to call it in messages.
-        notes: How its life tables were read.
+        notes: How its tables were read.
 
     Attributes:
         settings: The checked tables, with their defaults, as in `settings.run.steps`.
@@ -50,6 +57,9 @@ class Scenario:
             self.pseudo_extinction = self._criterion()
             for plan in self._plans.values():
                 self._check_runs(plan)
+            if self.settings.fit is not None:
+                with float64():
+                    fitting.check(self.settings, fitting.inputs(self.settings, self._plan(None)))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -105,6 +115,19 @@ class Scenario:
         table = {**self._document["optimize"], "iterations": iterations}
         return optimized(Scenario({**self._document, "optimize": table}, self.source, self.notes))
 
+    def fit(self) -> "ModelFit":
+        """Fit the baseline to the data of the `[fit]` table, by `dp.fit_model`."""
+        with self._fitting() as (given, options):
+            table: Any = self.settings.fit
+            options |= {"method": table.method, "particles": table.particles}
+            return cast("ModelFit", dp.fit_model(*given[:4], **options))
+
+    def sample(self, priors: Mapping[str, Any] | None = None, **options: Any) -> "ModelPosterior":
+        """The same by `dp.sample_model`, with its options. `priors` go before the table's own."""
+        with self._fitting() as (given, own):
+            priors = given.priors | dict(priors or {})
+            return dp.sample_model(*given[:3], priors, free=given.free, **own | options)
+
     def with_run(self, **settings: Any) -> "Scenario":
         """A copy with other values in its `[run]` table, such as `seed=3`. None keeps a value."""
         given = {name: value for name, value in settings.items() if value is not None}
@@ -140,7 +163,7 @@ class Scenario:
         return copy.deepcopy(self._document)
 
     def to_text(self) -> str:
-        """The scenario in TOML. Life tables are written into it, so it needs no other file."""
+        """The scenario in TOML. Its tables are written into it, so it needs no other file."""
         return _toml(self._document)
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
@@ -157,6 +180,22 @@ class Scenario:
         name = self.settings.baseline if name is None else name
         check_choice("The alternative", name, self._plans)
         return self._plans[name]
+
+    def _changes(self, name: str) -> set[str]:
+        """The processes in which an alternative differs from the baseline."""
+        base, own = self._plan(None).entries, self._plan(name).entries
+        return {p for p, entry in own.items() if p not in base or entry.table != base[p].table}
+
+    @contextlib.contextmanager
+    def _fitting(self) -> Iterator[tuple[fitting.Inputs, dict[str, Any]]]:
+        run = self.settings.run
+        noise = {"demographic": run.demographic, "environmental": run.environmental}
+        with placed(self.source, self._document):
+            given = fitting.inputs(self.settings, self._plan(None))
+        try:
+            yield given, {"key": jax.random.key(run.seed), **noise}
+        except InputError as error:
+            raise InputError(": ".join(filter(None, (self.source, str(error))))) from error
 
     def _criterion(self) -> PseudoExtinction | None:
         given = self.settings.risk.pseudo_extinction
@@ -192,7 +231,11 @@ def _toml(table: dict[str, Any], heading: str = "") -> str:
     for name, value in table.items():
         if not heading and isinstance(value, dict):
             sections.append(f"\n[{name}]\n{_toml(value, f'{name}.')}")
-        elif name in ("process", "alternative", "limit") and value and isinstance(value, list):
+        elif (
+            name in ("process", "alternative", "limit", "data")
+            and value
+            and isinstance(value, list)
+        ):
             sections += [
                 f"\n[[{heading}{name}]]\n{_toml(one, f'{heading}{name}.')}" for one in value
             ]
@@ -201,9 +244,13 @@ def _toml(table: dict[str, Any], heading: str = "") -> str:
     return "".join(lines + sections)
 
 
+def _key(name: str) -> str:
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+
+
 def _inline(value: Any) -> str:
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{name} = {_inline(one)}' for name, one in value.items())} }}"
+        return f"{{ {', '.join(f'{_key(name)} = {_inline(one)}' for name, one in value.items())} }}"
     if isinstance(value, list):
         return f"[{', '.join(map(_inline, value))}]"
     if type(value) in (int, float):

@@ -104,6 +104,17 @@ class Optimize(Table):
     process: list[ProcessTable] = Field(default_factory=list, max_length=MOST_PROCESSES)
 
 
+class Fit(Table):
+    free: Names
+    data: list[ProcessTable] = Field(min_length=1, max_length=MOST_PROCESSES)
+    method: Literal["kalman", "particle"] = "kalman"
+    particles: Annotated[int, Field(ge=2, le=10_000_000)] | None = None
+    initial: Any = None
+    initial_sd: Amount | None = None
+    priors: dict[str, Any] = Field(default_factory=dict)
+    process: list[ProcessTable] = Field(default_factory=list, max_length=MOST_PROCESSES)
+
+
 class Document(Table):
     """A whole file. To add a top-level table, add an optional field whose type is a `Table`."""
 
@@ -117,6 +128,7 @@ class Document(Table):
     process: list[ProcessTable] = Field(min_length=1, max_length=MOST_PROCESSES)
     alternative: list[Alternative] = Field(default_factory=list, max_length=MOST_ALTERNATIVES)
     optimize: Optimize | None = None
+    fit: Fit | None = None
 
 
 _FAULTS = {
@@ -150,6 +162,9 @@ def plain_copy(value: Any) -> Any:
             raise ScenarioError(key, f"{shown(node)} is not a number, text, list or table.")
         if isinstance(node, int) and abs(node) >= 2**63:
             raise ScenarioError(key, "this number is too large.")
+        # A gap in the data is kept as a word, since NaN does not equal itself.
+        if key[:2] == ("fit", "data") and node != node:
+            return "none"
         return node
 
     return copy(value, ())
@@ -180,7 +195,7 @@ def _explained(error: Any) -> ScenarioError:
     if kind == "missing":
         hint = f" Start the file with format_version = {FORMAT_VERSION}."
         return ScenarioError(key, _FAULTS[kind] + hint * (key == ("format_version",)))
-    if kind == "list_type" and key[-1] in ("process", "alternative", "limit"):
+    if kind == "list_type" and key[-1] in ("process", "alternative", "limit", "data"):
         heading = ".".join(part for part in key if isinstance(part, str))
         return ScenarioError(key, f"head each one [[{heading}]], with double brackets.")
     fault = _FAULTS.get(kind, error["msg"].replace("Input should", "this must"))

@@ -4,33 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from diffpop._parameters import Schedule
-from diffpop.scenario._mistakes import Key, ScenarioError, check_keys, shown
+from diffpop._parameters import Regression, Schedule
+from diffpop.scenario._mistakes import Key, ScenarioError, blamed, check_keys, shown
 from diffpop.scenario.schema import MOST_NUMBERS
 
 # The number of axes that follow each of these, of (region, sex, class).
 _AXES = {"by_region": 2, "by_sex": 1}
+_REGRESSION = ("baseline", "slope", "covariate", "link")
 
 
-def parameter_value(key: Key, given: Any, steps: int) -> np.ndarray | Schedule:
+def parameter_value(key: Key, given: Any, steps: int) -> np.ndarray | Schedule | Regression:
     """A parameter, which may change with time."""
     if not isinstance(given, dict):
         return array(key, given)
-    check_keys(key, given, ("schedule", "repeat", "trend", *_AXES))
+    check_keys(key, given, ("schedule", "repeat", "trend", *_AXES, *_REGRESSION))
+    if not given.keys().isdisjoint(_REGRESSION):
+        return _regression(key, given, steps)
     if "schedule" in given:
         check_keys(key, given, ("schedule", "repeat"))
-        repeat = given.get("repeat", False)
-        if not isinstance(repeat, bool):
-            raise ScenarioError(
-                (*key, "repeat"), f"this must be true or false, not {shown(repeat)}."
-            )
-        values = _stack((*key, "schedule"), given["schedule"])
-        if len(values) < steps and not repeat:
-            fault = (
-                f"it has {len(values)} steps, but the run has {steps}. Add more, or repeat = true."
-            )
-            raise ScenarioError((*key, "schedule"), fault)
-        return Schedule(values, repeat)
+        at, repeat = (*key, "schedule"), given.get("repeat", False)
+        return _schedule(at, given["schedule"], (*key, "repeat"), repeat, steps)
     if "trend" in given:
         check_keys(key, given, ("trend",))
         ends = _stack((*key, "trend"), given["trend"])
@@ -65,9 +58,33 @@ def array(key: Key, given: Any) -> np.ndarray:
 
 def written(value: Any) -> Any:
     """What `parameter_value` would read back as `value`."""
+    if isinstance(value, Regression):
+        parts = {name: written(getattr(value, name)) for name in _REGRESSION[:3]}
+        return parts | {"link": value.link} | ({"repeat": True} if value.repeat else {})
     if isinstance(value, Schedule):
         return {"schedule": written(value.values)} | ({"repeat": True} if value.repeat else {})
     return np.asarray(value, np.float64).tolist()
+
+
+def _regression(key: Key, given: dict[str, Any], steps: int) -> Regression:
+    check_keys(key, given, (*_REGRESSION, "repeat"))
+    for name in (name for name in _REGRESSION if name not in given):
+        raise ScenarioError((*key, name), "a value that follows a covariate needs this key.")
+    baseline, slope = (array((*key, name), given[name]) for name in _REGRESSION[:2])
+    at = (*key, "covariate")
+    rows = _schedule(at, given["covariate"], (*key, "repeat"), given.get("repeat", False), steps)
+    with blamed(key, _REGRESSION):
+        return Regression(baseline, slope, rows.values, given["link"], rows.repeat)
+
+
+def _schedule(key: Key, entries: Any, repeat_key: Key, repeat: Any, steps: int) -> Schedule:
+    if not isinstance(repeat, bool):
+        raise ScenarioError(repeat_key, f"this must be true or false, not {shown(repeat)}.")
+    values = _stack(key, entries)
+    if len(values) < steps and not repeat:
+        fault = f"it has {len(values)} steps, but the run has {steps}. Add more, or repeat = true."
+        raise ScenarioError(key, fault)
+    return Schedule(values, repeat)
 
 
 def _stack(key: Key, entries: Any) -> np.ndarray:

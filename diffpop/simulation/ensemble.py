@@ -24,8 +24,9 @@ from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shar
 from diffpop.simulation.faults import explain_fault, first_fault, warn_of_rounding
 from diffpop.simulation.model import Model
 from diffpop.simulation.path import follow
+from diffpop.simulation.preparing import prepare
 from diffpop.simulation.runs import Run, Runs
-from diffpop.simulation.setup import Observers, Setup, prepare
+from diffpop.simulation.setup import Observers, Setup
 from diffpop.simulation.step import Luck
 from diffpop.simulation.tangents import no_derivative_where_nan, refusing_derivatives
 

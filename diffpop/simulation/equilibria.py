@@ -17,7 +17,8 @@ from diffpop.simulation import fixed_point
 from diffpop.simulation.ensemble import run_shapes
 from diffpop.simulation.model import Model
 from diffpop.simulation.names import chosen, named_leaves
-from diffpop.simulation.setup import Setup, prepare
+from diffpop.simulation.preparing import prepare
+from diffpop.simulation.setup import Setup
 from diffpop.simulation.tangents import no_derivative
 
 if TYPE_CHECKING:

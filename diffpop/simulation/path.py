@@ -10,7 +10,7 @@ from jaxtyping import Array
 from diffpop.simulation.runs import Run
 from diffpop.simulation.setup import Setup
 from diffpop.simulation.state import State
-from diffpop.simulation.step import Carry, Luck, begin, step
+from diffpop.simulation.step import Carry, Luck, after_step, at_start, begin, step
 
 
 def follow(luck: Luck) -> tuple[Run, Any, Any]:
@@ -23,15 +23,16 @@ def follow(luck: Luck) -> tuple[Run, Any, Any]:
     def recorded(before: Carry, time: Array) -> tuple[Carry, Any]:
         luck.open(time)
         after, total, ledger = step(luck, before, time)
-        seen = _observe(setup, State(after.counts, time + 1, before.counts))
+        seen = _observe(setup, after_step(after.counts, time + 1, before.counts, ledger))
         return after, (total, after.counts, seen, ledger, luck.close())
 
     last, (total, counts, seen, ledger, records) = lax.scan(
         recorded, start, jnp.arange(setup.steps, dtype=jnp.int32)
     )
-    at_start = (first.sum(), first, _observe(setup, State(first, jnp.int32(0), first)))
+    shapes = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), ledger)
+    at_zero = (first.sum(), first, _observe(setup, at_start(first, shapes)))
     total, counts, seen = jax.tree.map(
-        lambda one, rest: jnp.concatenate([one[None], rest]), at_start, (total, counts, seen)
+        lambda one, rest: jnp.concatenate([one[None], rest]), at_zero, (total, counts, seen)
     )
     valid = ~jnp.isnan(last.counts.ravel()[0])
     return Run(total, observed=seen, valid=valid, counts=counts, **ledger), opening, records

@@ -23,6 +23,12 @@ class State(eqx.Module):
         start: The counts at the start of this step, before any process acted.
         memory: What this process passed to `remember` in the step before.
         shared: What earlier processes passed to `publish` in this step, by name.
+        removed: What each process removed in the step that has just ended, by its name, on the
+            axes of `counts`. This and the three below are for `observe=` and observations, and are
+            empty within a step. At time 0 they hold zeros, and so does `shared`.
+        added: What each brought in, in the same way.
+        births: The total that each booked.
+        deaths: Natural deaths, in the same way.
     """
 
     counts: Float[Array, "region sex class"]
@@ -32,6 +38,10 @@ class State(eqx.Module):
     shared: dict[str, Any] = eqx.field(default_factory=dict)
     # What the present process has booked, by kind. The engine files it under the process's name.
     booked: dict[str, Array] = eqx.field(default_factory=dict, repr=False)
+    removed: dict[str, Array] = eqx.field(default_factory=dict)
+    added: dict[str, Array] = eqx.field(default_factory=dict)
+    births: dict[str, Array] = eqx.field(default_factory=dict)
+    deaths: dict[str, Array] = eqx.field(default_factory=dict)
 
     @property
     def total(self) -> Float[Array, ""]:

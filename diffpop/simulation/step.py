@@ -67,7 +67,12 @@ def begin(luck: Luck) -> Carry:
     """The counts at time 0, and each process's first memory."""
     setup, time = luck.setup, jnp.int32(0)
     given = jnp.asarray(setup.initial, float)
-    counts = luck.chance(_START, time).round(given)
+    chance = luck.chance(_START, time)
+    if setup.start_sd is None:
+        counts = chance.round(given)
+    else:
+        chance.environmental = True  # Doubt about the start is there in a constant world too.
+        counts = chance.poisson(given * jnp.exp(setup.start_sd * chance.normal(given.shape)))
     good = within_domains(setup.model) & jnp.all(NON_NEGATIVE.contains(given))
     if setup.whole:
         good &= given.sum() <= largest_count()
@@ -98,6 +103,26 @@ def step(luck: Luck, carry: Carry, time: Array) -> tuple[Carry, Array, dict[str,
     spoil = jnp.where(good & ~jnp.isnan(carry.counts.ravel()[0]), 0.0, jnp.nan)
     ledger = _ledger(booked, spoil) | {"shared": state.shared}
     return Carry(state.counts + spoil, kept), total + spoil, ledger
+
+
+def after_step(counts: Array, time: Array, start: Array, ledger: dict[str, Any]) -> State:
+    """What an observer sees at `time`, when a step from `start` has left these counts."""
+    books = ledger["removed_by_class"], ledger["added_by_class"], ledger["births"], ledger["deaths"]
+    return State(counts, time, start, None, ledger["shared"], {}, *books)
+
+
+def at_start(counts: Array, ledger: dict[str, Any]) -> State:
+    """What an observer sees at time 0. Only the shapes of one step's `ledger` matter."""
+    blank = jax.tree.map(lambda entry: jnp.zeros(entry.shape, entry.dtype), ledger)
+    return after_step(counts, jnp.int32(0), counts, blank)
+
+
+@eqx.filter_jit
+def first_state(setup: Setup) -> State:
+    """What an observer sees at time 0, for its shapes."""
+    luck = Luck(dataclasses.replace(setup, relaxed=False), jnp.uint32(0))
+    start = begin(luck)
+    return at_start(start.counts, step(luck, start, jnp.int32(0))[2])
 
 
 def _act(luck: Luck, name: str, state: State, memory: Any) -> State:

@@ -20,6 +20,8 @@ BENCHMARKS = {
     "gradient": "ensembles.gradient",
     "matrices": "matrices.run",
     "fits": "fits.run",
+    "particles": "filters.particles",
+    "particle_scale": "filters.scale",
     "growth": "scale.growth",
     "regions": "scale.regions",
     "sweep": "scale.sweep",

@@ -10,6 +10,10 @@ from scipy import stats
 
 import diffpop as dp
 from diffpop.growth import Exponential
+from diffpop.inference.form import Options
+from diffpop.inference.likelihood import log_likelihood, pointwise
+from diffpop.inference.problem import prepare
+from diffpop.inference.series import Series
 
 KEY = jax.random.key(3)
 
@@ -96,3 +100,33 @@ def test_arviz_finds_the_same_diagnostics(dennis):
     assert float(arviz.rhat(data, var_names="r")["r"]) == pytest.approx(dennis.r_hat["r"], abs=1e-4)
     sizes = [float(arviz.ess(data, var_names="r", method=how)["r"]) for how in ("bulk", "tail")]
     assert min(sizes) == pytest.approx(dennis.ess["r"], rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Estimated shape parameter")
+def test_pointwise_terms_are_each_steps_density_and_loo_runs(dennis, herd):
+    import arviz
+
+    gaps, logs = np.diff(herd.time), np.log(herd.count)
+    r, sd = (dennis.draws[name][:, None] for name in ("r", "process_sd"))
+    expected = stats.norm.logpdf(np.diff(logs), r * gaps, sd * np.sqrt(gaps)) - logs[1:]
+    np.testing.assert_allclose(dennis.log_likelihood["count"], expected, atol=1e-8)
+    assert "elpd_loo" in str(arviz.loo(dennis.to_arviz()))
+
+
+@pytest.mark.parametrize(
+    ("law", "options", "within"),
+    [
+        (dp.growth.Exponential, {}, 1e-8),
+        (dp.growth.Logistic(0.2, 400.0), {"survey_error": "poisson"}, 0.02),
+    ],
+)
+def test_with_both_noises_the_terms_add_up_to_the_likelihood(herd, law, options, within, x64):
+    problem = prepare(law, herd, Options("both", "log", **options))
+    params = {"r": 0.1, "K": 400.0, "process_sd": 0.05, "survey_sd": 0.08}
+
+    def both(params):
+        given = params, Series(*map(jax.numpy.asarray, problem.series)), problem.form
+        return pointwise(*given).sum(), log_likelihood(*given)
+
+    terms, whole = map(float, jax.jit(both)(params))
+    assert terms == pytest.approx(whole, abs=within)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 from typer.testing import CliRunner
 
+import diffpop as dp
 from diffpop.cli import application
 from diffpop.fit_job.report import FitReport
 
@@ -143,3 +144,25 @@ def test_bad_options_exit_2_and_leave_nothing(run, tmp_path, options, message):
     assert (result.exit_code, result.stdout) == (2, "")
     assert message in result.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["parks.csv"]
+
+
+def test_a_scenario_from_its_data_to_the_risks_of_its_alternatives(run, tmp_path):
+    bayes = "--bayes --draws 50 --warmup 50 --chains 2"
+    found = document(run(f"white_rhino --profile growth.law.r {bayes} --simulate --json"))
+    surveys = dp.datasets.load("hluhluwe_white_rhino")
+    # A law's fit takes the losses off as they happen, and the scenario at the end of each year.
+    law = dp.fit(dp.growth.Exponential, surveys, "both", "log")
+    assert found["params"]["growth.law.r"] == pytest.approx(law.params["r"], abs=0.004)
+    profile, drawn = found["profiles"]["growth.law.r"], found["posterior"]["params"]["growth.law.r"]
+    assert profile["low"] < drawn["median"] < profile["high"]
+    assert found["abundance"]["time"][-1] == found["simulation"]["time"][0] == 2008
+    risks = [one["risk"][-1] for one in found["simulation"]["alternatives"].values()]
+    assert risks[0] < 0.05 < 0.5 < risks[2]
+    folder = tmp_path / "white_rhino-fit"
+    assert dp.read_scenario(folder / "scenario_as_run.toml") == dp.read_scenario("white_rhino")
+    assert (folder / "report.html").read_text().count("<img") == 11
+
+
+def test_options_for_a_table_are_refused_with_a_scenario(run):
+    result = run("white_rhino --law logistic")
+    assert (result.exit_code, "--law is for a table of surveys" in result.output) == (2, True)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffpop as dp
-from diffpop.simulation.setup import prepare
+from diffpop.simulation.preparing import prepare
 from diffpop.simulation.step import Luck, begin, step
 
 KEY = jax.random.key(0)

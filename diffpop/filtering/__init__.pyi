@@ -1,0 +1,11 @@
+from .fitting import TracedFit as TracedFit
+from .fitting import fit_model as fit_model
+from .likelihood import filter_states as filter_states
+from .likelihood import log_likelihood as log_likelihood
+from .replicates import Replicates as Replicates
+from .replicates import simulate_data as simulate_data
+from .result import ModelFit as ModelFit
+from .start import Start as Start
+from .states import Band as Band
+from .states import Filtered as Filtered
+from .states import States as States

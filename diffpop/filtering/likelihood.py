@@ -1,0 +1,172 @@
+"""The likelihood of data under a model, and the states that a filter finds on the way."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffpop._errors import InputError, check_choice, warn
+from diffpop._parameters import Domain, is_traced, one_float, whole_number
+from diffpop._runtime.settings import float64, is_transformed
+from diffpop.filtering import faults, kalman, particle, states
+from diffpop.filtering.particle import Swarm
+from diffpop.filtering.problem import NO_KEY, Problem, pose
+from diffpop.filtering.states import Filtered
+from diffpop.results.interval import checked_level
+from diffpop.simulation.model import Model
+from diffpop.simulation.tangents import no_derivative
+
+PARTICLES = 10_000
+
+
+def log_likelihood(
+    model: Model | None,
+    initial: Any,
+    data: Mapping[str, Any],
+    *,
+    method: str = "kalman",
+    particles: int | None = None,
+    key: Any = None,
+    discount: float = 1.0,
+    demographic: bool = True,
+    environmental: bool = True,
+) -> Array:
+    """The log-probability of the data under a model, with the true counts integrated out.
+
+    It has every constant, and is a JAX scalar for `grad`, `jit` and `vmap`. Outside those, it warns
+    if the filter is unfit for the case, and raises `InputError` for a value that the model makes
+    impossible. Inside them such a value gives minus infinity, and bad input gives NaN.
+
+    Args:
+        model: The processes. With studies alone it may be None, as may `initial`.
+        initial: The counts at time 0; or a `Start`, if they are uncertain; or the name of a
+            parameter, or a function of the named parameters, that gives them.
+        data: Observations and studies from `dp.observation`, by name. The length of the series
+            sets the number of steps.
+        method: `"kalman"`, an extended Kalman filter, which is quick and approximate; or
+            `"particle"`, a bootstrap filter on whole animals, which needs a `key`.
+        particles: How many, by default 10,000.
+        discount: How much of a particle's score is kept at each resampling. Below 1, the gradient
+            of a long series has less noise and some bias. Stay above 0.97.
+        demographic: As in `simulate`, like `environmental`.
+
+    >>> import diffpop as dp
+    >>> model = dp.Model(growth=dp.demography.BirthDeath(birth=0.14, death=0.08))
+    >>> data = {"census": dp.observation.Normal([100, 109, float("nan"), 117], sd=5.0)}
+    >>> round(float(dp.log_likelihood(model, 100, data)), 2)
+    -8.7
+    """
+    swarm = swarm_for(method, particles, key, discount)
+    problem = pose(model, initial, data, demographic, environmental, key if swarm else NO_KEY)[1]
+    swarm = swarm if problem.series else None
+    if is_transformed(problem):
+        value = particle.log_likelihood(problem, swarm) if swarm else kalman.log_likelihood(problem)
+        traced = [x for x in jax.tree.leaves(problem) if eqx.is_inexact_array(x) and is_traced(x)]
+        # Where there is no likelihood, its derivative must not pass for 0.
+        return value + no_derivative(jnp.where(jnp.isfinite(value), 0.0, sum(map(jnp.sum, traced))))
+    value, cautions = examined(problem, swarm)[:2]
+    for caution in cautions:
+        warn(caution)
+    return jnp.asarray(value, float)
+
+
+def filter_states(
+    model: Model,
+    initial: Any,
+    data: Mapping[str, Any],
+    *,
+    method: str = "kalman",
+    particles: int | None = None,
+    key: Any = None,
+    level: float = 0.95,
+    demographic: bool = True,
+    environmental: bool = True,
+) -> Filtered:
+    """The filtered and smoothed states, with the likelihood, its error and one-step residuals.
+
+    The arguments are those of `log_likelihood`, and `level` is the probability that each interval
+    holds. The parameters are taken as known. It works in float64, outside JAX's transformations.
+
+    >>> import diffpop as dp
+    >>> model = dp.Model(growth=dp.demography.BirthDeath(birth=0.14, death=0.08))
+    >>> data = {"census": dp.observation.Normal([100, 109, float("nan"), 117], sd=5.0)}
+    >>> dp.filter_states(model, 100, data).smoothed.total.mean.round().tolist()
+    [100.0, 107.0, 112.0, 118.0]
+    """
+    swarm = swarm_for(method, particles, key)
+    if is_transformed((model, initial, data, key)):
+        raise InputError("filter_states cannot be transformed by JAX. log_likelihood can.")
+    with float64():
+        problem = pose(model, initial, data, demographic, environmental, key if swarm else NO_KEY)[
+            1
+        ]
+        found = described(problem, swarm, checked_level(level))
+    for caution in found.warnings:
+        warn(caution)
+    return found
+
+
+def swarm_for(method: str, particles: int | None, key: Any, discount: float = 1.0) -> Swarm | None:
+    """The particles that a user asked for, or None for the Kalman filter."""
+    check_choice("method", method, ("kalman", "particle"))
+    if method == "kalman":
+        if particles is not None or discount != 1:
+            raise InputError('particles and discount have no effect without method="particle".')
+        return None
+    if key is None:
+        raise InputError('method="particle" needs a key, such as key=jax.random.key(0).')
+    count = whole_number("particles", PARTICLES if particles is None else particles, 2)
+    return Swarm.of(count, one_float("discount", discount, Domain(0.0, 1.0)))
+
+
+@eqx.filter_jit
+def _study_terms(problem: Problem) -> tuple[Array, dict[str, Array]]:
+    terms = problem.study_terms()
+    return problem.with_studies(0.0, terms), terms
+
+
+def examined(
+    problem: Problem, swarm: Swarm | None, mode: str = "value", remedy: str = faults.PARTICLES
+) -> tuple[float, tuple, Any]:
+    """The log-likelihood, what to beware of, and the filter's record. A fault is refused."""
+    value, terms = jax.tree.map(np.asarray, _study_terms(problem))
+    if not np.isfinite(value):
+        faults.check_studies(problem, terms)
+    if not problem.series:
+        return float(value), (), None
+    if swarm is None:
+        series, layout, record = kalman.recorded(problem)
+        record = jax.tree.map(np.asarray, record)
+        if not np.isfinite(series):
+            faults.check_studies(problem, {})
+            faults.check_kalman(problem, record)
+        cautions, kept = faults.kalman_cautions(problem, layout, record, remedy), (layout, record)
+    else:
+        kept = particle.each_island(particle.island, problem, swarm, mode)
+        faults.check_particles(problem, kept)
+        series, *noise = faults.particle_error(kept, swarm.size)
+        cautions = faults.particle_cautions(*noise)  # pyright: ignore[reportArgumentType]
+    return float(value + series), (*faults.data_cautions(problem), *cautions), kept
+
+
+def described(problem: Problem, swarm: Swarm | None, level: float) -> Filtered:
+    if not problem.series:
+        raise InputError("No series sees the population, so there are no states to estimate.")
+    loglik, cautions, kept = examined(problem, swarm, "states")
+    if swarm is None:
+        both = [normals.states(problem, level) for normals in states.kalman_normals(*kept)]
+        error, ess, residuals = 0.0, None, states.kalman_residuals(problem, *kept)
+    else:
+        both = [cloud.states(level) for cloud in states.particle_clouds(problem, kept)]
+        error, ess = faults.particle_error(kept, swarm.size)[1:]
+        key = jax.random.wrap_key_data(problem.setup.words, impl="threefry2x32")
+        residuals = states.particle_residuals(problem, kept, key)
+    values = {name: np.asarray(problem.parts.data[name].values) for name in problem.series}
+    method = "kalman" if swarm is None else "particle"
+    return Filtered(
+        method, loglik, error, ess, both[0], both[1], values, residuals, level, cautions
+    )

@@ -1,0 +1,275 @@
+"""A scenario's model, fitted to its data, with the analyses asked of it."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import diffpop as dp
+from diffpop import plot
+from diffpop._errors import check_choice, held_warnings
+from diffpop.filtering import Filtered, ModelFit, Replicates
+from diffpop.fit_job import _check_sections as checks
+from diffpop.fit_job import _estimate_sections as estimates
+from diffpop.fit_job.job import Progress, Requests
+from diffpop.fit_job.report import FitReport, Section
+from diffpop.report.page import chance, number
+from diffpop.results import Table
+from diffpop.results.tables import entry_names
+from diffpop.scenario import Scenario
+
+_FUTURES = 2000
+_LIKELIHOOD = "maximum likelihood"
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelFitReport(FitReport):
+    scenario_text: str = ""
+
+    FILE_NAMES = (*FitReport.FILE_NAMES, "scenario_as_run.toml")
+
+    def _attachments(self) -> Iterator[str]:
+        yield from super()._attachments()
+        yield self.scenario_text
+
+
+def model_report(scenario: Scenario, asked: Requests, progress: Progress) -> ModelFitReport:
+    """Fit the model that the `[fit]` table describes."""
+    run, level = scenario.settings.run, asked.level
+    progress("Fitting")
+    with held_warnings():  # The results carry their own.
+        fit = source = scenario.fit()
+        labels = fit.problem.form.labels
+        for name in asked.profile:
+            check_choice("--profile", name.replace(", ", ",").replace(",", ", "), [*labels, "all"])
+        sections = [_estimates(fit, level)]
+        if fit.converged:
+            progress("Checking the fit")
+            sections += _against_data(fit, _LIKELIHOOD, scenario, asked)
+            if names := labels if "all" in asked.profile else dict.fromkeys(asked.profile):
+                progress("Profiling the likelihood")
+                profiles = [dp.diagnostics.profile(fit, name, level) for name in names]
+                sections.append(checks.profiles_section(None, profiles))
+            if asked.surface:
+                progress("Mapping the likelihood")
+                found = dp.diagnostics.surface(fit, asked.surface[0], asked.surface[1], level)
+                sections.append(checks.surface_section(found))
+        if asked.sampling is not None:
+            progress("Sampling the posterior")
+            source = scenario.sample(**asked.sampling)
+            sections.append(_posterior(source, level))
+            sections += _against_data(source, "posterior", scenario, asked)
+    if asked.simulate:
+        progress("Simulating")
+        sections.append(_futures(source, scenario, asked))
+    settings = {"source": scenario.source, "title": scenario.settings.title, "level": level}
+    title = scenario.settings.title or scenario.source
+    return ModelFitReport(title, run.seed, settings, sections, scenario.notes, scenario.to_text())
+
+
+def _estimates(fit: ModelFit, level: float) -> Section:
+    names = "method converged failure params se unidentified loglik loglik_se aicc"
+    record = {n: getattr(fit, n) for n in [*names.split(), "n_parameters", "n_observations"]}
+    if not fit.converged:
+        return Section("Estimates", record, warnings=fit.warnings)
+    rows = [[name, *row] for name, row in fit.table(level).iterrows()]
+    shown = [
+        [
+            name,
+            number(value, 4),
+            *(("not identified", None) if np.isinf(se) else (se, estimates.span(*ends))),
+        ]
+        for name, value, se, *ends in rows
+    ]
+    error = f" ± {fit.loglik_se:.2g}" * (fit.method == "particle")
+    how = f", by the {fit.method.replace('k', 'K')} filter" * bool(fit.problem.problem.series)
+    text = (
+        f"{fit.n_parameters} numbers were estimated from {fit.n_observations:,} observations in "
+        f"{', '.join(fit.data)}{how}. Log-likelihood {fit.loglik:.2f}{error}, AICc {fit.aicc:.2f}."
+    )
+    header = ["Parameter", "Estimate", "SE", f"{100 * level:g}% interval"]
+    return Section(
+        "Estimates",
+        record | {"intervals": {row[0]: row[-2:] for row in rows}},
+        [text],
+        [Table("Maximum-likelihood estimates", header, shown)],
+        fit.warnings,
+        parameters=[[None, _LIKELIHOOD, *row] for row in rows],
+    )
+
+
+def _posterior(posterior: Any, level: float) -> Section:
+    rows = [row for row in estimates.draw_rows(posterior, level) if row[2] > 0]
+    names = [name for name, draws in posterior.draws.items() if 0 < np.sum(draws.std(0) > 0) <= 24]
+    figures = [
+        (partial(plot.posterior, posterior, name), f"The posterior of {name}.") for name in names
+    ]
+    if len(rows) <= 24:
+        figures = [
+            (partial(plot.posterior, posterior), "Each parameter's posterior, with its prior."),
+            (partial(plot.trace, posterior), "The chains, which should overlap like noise."),
+        ]
+    return Section(
+        "Posterior",
+        {"posterior": estimates.draw_record(posterior, rows)},
+        [estimates.chains_text(posterior)],
+        [estimates.draw_table(rows, level), estimates.prior_table(posterior)],
+        posterior.warnings,
+        figures,
+        [[None, "posterior", *row[:5]] for row in rows],
+    )
+
+
+def _against_data(
+    result: Any, method: str, scenario: Scenario, asked: Requests
+) -> Iterator[Section]:
+    prefix, whose = ("posterior_", "posterior") if method == "posterior" else ("", "fit")
+    new: Replicates = result.predictive(key=asked.key(3))
+    years, pages = None, []
+    if new.series:
+        found: Filtered = result.states_at(asked.level)
+        run, (mean, _, low, high) = scenario.settings.run, found.smoothed.total
+        years = run.start_year + run.years_per_step * np.arange(len(mean))
+        sizes = {name: entry_names(name, x.shape[1:]) for name, x in found.values.items()}
+        pages = (
+            [None]
+            if sum(map(len, sizes.values())) <= 12
+            else [n for n in sizes if len(sizes[n]) <= 24]
+        )
+        known = "" if prefix else ", taking the estimates as exact"
+        draw = partial(plot.states, found, years=years)
+        errors = partial(plot.one_step_residuals, found, years=years)
+        band = {"time": years, "estimate": mean, "low": low, "high": high}
+        yield Section(
+            f"The population, by the {whose}",
+            {
+                f"{prefix}abundance": band,
+                f"{prefix}counts": found.smoothed.counts._asdict(),
+                f"{prefix}residuals": found.residuals,
+            },
+            [
+                f"Abundance in {years[-1]:.10g} is put at {number(mean[-1])} "
+                f"({estimates.span(low[-1], high[-1])}){known}."
+            ],
+            figures=[
+                *(
+                    (partial(draw, page), "The data, and what the model makes of them.")
+                    for page in pages
+                ),
+                *[(partial(draw, "total"), "All the animals.")] * _is_partial(result),
+                *((partial(errors, page), "Errors in predicting each value.") for page in pages),
+            ],
+            abundance=[
+                [None, method, time, None, *rest]
+                for time, *rest in zip(*band.values(), strict=True)
+            ],
+        )
+    rows = [[name, check.observed, check.p_value] for name, check in new.checks.items()]
+    yield Section(
+        f"Predictive checks of the {whose}",
+        {f"{prefix}predictive_p_values": {name: p_value for name, _, p_value in rows}},
+        ["p is the share of simulated data sets in which the feature is larger."],
+        [Table("Features of the data", ["Feature", "In the data", "p"], rows)],
+        new.warnings,
+        [
+            (
+                partial(plot.predictive, new, name=page, years=years),
+                f"Data simulated from the {whose}.",
+            )
+            for page in pages
+        ],
+    )
+
+
+def _is_partial(result: Any) -> bool:
+    """Whether no series is a plain count of all the animals."""
+    series = (one for one in result.data.values() if isinstance(one, dp.observation.Observation))
+    scaled = ("of", "catchability", "detection")
+    return all(any(getattr(one, name, None) is not None for name in scaled) for one in series)
+
+
+def _futures(source: Any, scenario: Scenario, asked: Requests) -> Section:
+    """The scenario's alternatives from today on, each future with its own parameters."""
+    title, run, threshold = (
+        "Futures of the fitted model",
+        scenario.settings.run,
+        scenario.settings.risk.threshold,
+    )
+    if isinstance(source, ModelFit) and not source.converged:
+        return Section(title, {}, warnings=["With no optimum, there is nothing to simulate."])
+    names, base = source.params if isinstance(source, ModelFit) else source.draws, scenario.model()
+    estimated = {
+        process for process in source.model if any(n.startswith(f"{process}.") for n in names)
+    }
+    recorded = [table["name"] for table in scenario.to_dict()["fit"].get("process", [])]
+    planned = {p: base[p] for p in recorded if p in base and p not in estimated}
+    with held_warnings() as cautions:
+        fitted, today = source.to_model(draws=_FUTURES, key=asked.key(4), **planned)
+    models = {}
+    for name in scenario.names:
+        own = scenario._changes(name)
+        if clash := sorted(estimated.intersection(own) & set(scenario.model(name))):
+            cautions.append(
+                f"{name} is left out, since it changes {', '.join(clash)}, which was fitted."
+            )
+        elif not np.array_equal(scenario.initial(name), scenario.initial()):
+            cautions.append(f"{name} is left out, since it has a start of its own.")
+        else:
+            model = scenario.model(name)
+            models[name] = dp.Model(
+                **{p: model[p] if p in own else fitted[p] for p in model if p in own or p in fitted}
+            )
+    if only := [p for p in fitted if p not in base]:
+        cautions.append(
+            f"{', '.join(only)} is only in [[fit.process]], so the futures go without it."
+        )
+    noise: dict[str, Any] = {"demographic": run.demographic, "environmental": run.environmental}
+    found = dp.risk.compare(
+        models, today, run.steps, run.replicates, key=asked.key(5), threshold=threshold, **noise
+    )
+    now = run.start_year + run.years_per_step * (
+        max(
+            len(x.values) for x in source.data.values() if isinstance(x, dp.observation.Observation)
+        )
+        - 1
+    )
+    years, record, rows = now + run.years_per_step * np.arange(run.steps + 1), {}, []
+    for name, one in found.summaries.items():
+        ends = np.asarray(one.bands.value)[[0, len(one.levels) // 2, -1], -1]
+        rows.append([name, chance(one.extinction[-1]), ends[1], estimates.span(ends[0], ends[2])])
+        record[name] = {
+            "risk": one.extinction.value,
+            "risk_se": one.extinction.se,
+            "quantiles": one.bands.value,
+        }
+    levels = next(iter(found.summaries.values())).levels
+    header = [
+        "Alternative",
+        f"Chance of falling to {threshold:,.6g}",
+        f"Median in {years[-1]:.10g}",
+    ]
+    header.append(f"{100 * (levels[-1] - levels[0]):g}% of futures")
+    kind = "fit" if isinstance(source, ModelFit) else "posterior"
+    return Section(
+        title,
+        {
+            "simulation": {
+                "time": years,
+                "threshold": threshold,
+                "levels": levels,
+                "alternatives": record,
+            }
+        },
+        [
+            f"{run.replicates:,} futures from {now:.10g}, each with its own draw from the {kind} "
+            "of the parameters and of today's herd."
+        ],
+        [Table("Alternatives", header, rows)],
+        cautions,
+        [
+            (partial(plot.trajectories, found, years), "The futures of each alternative."),
+            (partial(plot.extinction, found, time=years), "The risk by each year."),
+        ],
+    )

@@ -1,0 +1,12 @@
+from .base import Observation as Observation
+from .base import Study as Study
+from .captures import Captures as Captures
+from .counts import Binomial as Binomial
+from .counts import Composition as Composition
+from .counts import Exact as Exact
+from .counts import LogNormal as LogNormal
+from .counts import NegativeBinomial as NegativeBinomial
+from .counts import Normal as Normal
+from .counts import Poisson as Poisson
+from .studies import Broods as Broods
+from .studies import KnownFates as KnownFates

@@ -1,0 +1,47 @@
+"""Read named columns of a table with a row for each time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffpop.readers._times import read_times
+from diffpop.readers.numbers import Numbers
+from diffpop.readers.sheets import only_table, open_sheets
+from diffpop.readers.survey_layout import find_surveys
+
+
+class Columns(NamedTuple):
+    """The time of each row and what messages call it; its numbers, NaN if blank; and notes."""
+
+    time: np.ndarray
+    rows: list[str]
+    values: np.ndarray
+    notes: list[str]
+
+
+def read_columns(
+    path: Any,
+    names: Sequence[str],
+    time: str | None = None,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Columns:
+    """The table is found as `read_surveys` finds it, and the options are that reader's."""
+
+    def find(each: Any) -> Any:
+        table, key = find_surveys(each, time)
+        return table, key, [table.find(name) for name in names]
+
+    table, key, columns = only_table(open_sheets(path, sheet, encoding), find, "these columns")
+    table.skip_others(key, columns, "is not a year or a season. Write it as 1998 or 1998/99.")
+    times, notes = read_times(table.sheet, table.rows, key, None, 0.0)
+    numbers = Numbers(table.sheet, (cell for at in columns for cell in table.cells(at)), decimal)
+    values = [
+        [numbers.read(row.at(at), row, table.name(at)) for at in columns] for row in table.rows
+    ]
+    rows = [f"{table.sheet.source}: {row.label}" for row in table.rows]
+    return Columns(
+        np.array(times), rows, np.array(values), [*table.sheet.notes, *table.notes, *notes]
+    )
