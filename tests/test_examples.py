@@ -24,9 +24,20 @@ def great_fish_river(tables):
     np.testing.assert_allclose(growth, [1.052542, 1.051008], atol=1e-6)
 
 
-CHECKS = {check.__name__: check for check in (ndumu, generic_rhino, great_fish_river)}
+def great_fish_fit(results):
+    rates, elasticities = results["Vital rates"], results["Elasticities"]
+    assert np.all(np.abs(rates["median"] - rates.paper) < rates["97.5%"] - rates["2.5%"])
+    assert elasticities["median"].idxmax() == "Adult survival"
+    assert 3 < results["quota"] < 12
 
 
+CHECKS = {
+    check.__name__: check for check in (ndumu, generic_rhino, great_fish_river, great_fish_fit)
+}
+
+
+# Quick runs have short chains, and few steps for a policy.
+@pytest.mark.filterwarnings("ignore:The (chains disagree|effective sample)|.*transitions diverged")
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example(example, tmp_path, monkeypatch, capsys):
     out = tmp_path / "out"

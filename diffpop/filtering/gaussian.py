@@ -14,6 +14,7 @@ from diffpop._parameters import Value
 from diffpop._runtime.settings import broadcasting
 
 _SHARES = (dist.MultinomialProbs, dist.MultinomialLogits, dist.DirichletMultinomial, dist.Dirichlet)
+_SMALL = 1000
 _NORMAL = (dist.Normal, dist.LogNormal, dist.MultivariateNormal, dist.Delta)
 
 
@@ -38,6 +39,12 @@ class Update(NamedTuple):
 
 
 def product(a: Value, b: Value) -> Array:
+    """`a @ b`. A small one is written out, so that it joins the loop around it."""
+    a, b = jnp.asarray(a), jnp.asarray(b)
+    if b.ndim == 1:
+        return (a * jnp.broadcast_to(b, a.shape)).sum(-1)
+    if a.ndim == 1 or a.size * b.shape[1] <= _SMALL:
+        return (a[..., None] * jnp.broadcast_to(b, (*a.shape, b.shape[1]))).sum(-2)
     return jnp.matmul(a, b, precision="highest")
 
 
@@ -81,7 +88,7 @@ def at_least_one_wide(variance: Array, whole: Value) -> Array:
     """A variance, but for whole numbers at least that whose density never passes 1."""
     floor = 1 / (2 * np.pi)
     larger, smaller = jnp.maximum(variance, floor), jnp.minimum(variance, floor)
-    return jnp.where(whole, larger * (1 + (smaller / larger) ** 4) ** 0.25, variance)
+    return jnp.where(whole, larger * jnp.sqrt(jnp.sqrt(1 + (smaller / larger) ** 4)), variance)
 
 
 def by_term(law: Any, each: Array) -> Array:

@@ -39,7 +39,7 @@ class Belief(NamedTuple):
 class Record(NamedTuple):
     """One time. A step leads from (state, errors) to (state, truths, means of the values)."""
 
-    terms: dict[str, Array]
+    terms: Any
     # Whether the model gave numbers.
     sound: Array
     predicted: Value
@@ -108,7 +108,8 @@ class Kalman:
     def run(self, probed: bool = False) -> tuple[Belief, Record]:
         """The last belief, and the record of each time."""
         times = jnp.arange(self.setup.steps + 1, dtype=jnp.int32)
-        return lax.scan(lambda belief, time: self._advance(belief, time, probed), self.start, times)
+        last, record = lax.scan(lambda at, time: self._advance(at, time, probed), self.start, times)
+        return last, record._replace(terms=jax.vmap(self._terms)(times, record.seen, record.terms))
 
     def carry(self, mean: Array, fixed: Any) -> Carry:
         return eqx.combine(self._unflatten(mean), fixed)
@@ -185,31 +186,25 @@ class Kalman:
         seen, surprise = _joined(seen), values - predicted[-count:]
         # A value whose mean is not finite, as is the log of 0, is impossible and informs nothing.
         used = seen & jnp.isfinite(surprise)
-        of_values, of_state = jnp.where(used[:, None], jacobian[-count:], 0.0), jacobian[:size]
-        pulls = _weighted(of_values, at.covariance, variances)
-        own, error = product(pulls, of_values.T), jnp.where(used, error, 0.0)
-        spread = jnp.diagonal(own) + error
+        rows = jnp.concatenate([jacobian[:size], jnp.where(used[:, None], jacobian[-count:], 0.0)])
+        pulls = _weighted(rows, at.covariance, variances)
+        joint, error = product(pulls, rows.T), jnp.where(used, error, 0.0)
+        spread = jnp.diagonal(joint)[size:] + error
         widest = jnp.maximum(at.widest, lax.stop_gradient(spread))
         least = jnp.where(error > 0, 0.0, 100 * jnp.finfo(widest.dtype).eps * widest)
-        inverse, pivots = gaussian.eliminate(own + jnp.diag(error), least)
+        inverse, pivots = gaussian.eliminate(joint[size:, size:] + jnp.diag(error), least)
         errors = product(inverse, jnp.where(used, surprise, 0.0))
         weights = product(errors * reciprocal(pivots), inverse)
-        moved = product(jacobian[:-count], product(weights, pulls))
-        gains = product(inverse, product(pulls, of_state.T))
-        covariance = product(_weighted(of_state, at.covariance, variances), of_state.T)
-        covariance -= product(gains.T * reciprocal(pivots)[None], gains)
+        moved = product(jacobian[:-count], product(weights, pulls[size:]))
+        gains = product(inverse, joint[size:, :size])
+        covariance = joint[:size, :size] - product(gains.T * reciprocal(pivots)[None], gains)
         mean, covariance = self._updated(predicted[:size], moved[:size], covariance)
 
-        whole = np.repeat(self.whole, self.sizes)
-        slack = 1e3 * jnp.finfo(values.dtype).eps * (1 + jnp.abs(values)) + 10 * jnp.sqrt(least)
-        forced = jnp.where(jnp.abs(errors) <= slack, 0.0, -jnp.inf)
-        width = at_least_one_wide(jnp.where(pivots > 0, pivots, 1.0), whole)
-        each = jnp.where(pivots == 0, forced, normal_log_density(errors, width))
-        each = jnp.where(used, each, jnp.where(seen, -jnp.inf, 0.0))
         truths = predicted[size:-count], (predicted[:-count] + moved)[size:]
-        terms = self._terms(time, truths, each, Update(error, pivots, error * weights))
+        # The terms need no loop, so they are worked out afterwards from these.
+        pending = truths, values, errors, used, least, Update(error, pivots, error * weights)
         record = Record(
-            *(terms, ~jnp.isnan(predicted[:-count]).any(), predicted, jacobian, at, variances),
+            *(pending, ~jnp.isnan(predicted[:-count]).any(), predicted, jacobian, at, variances),
             *(seen, surprise, spread, inverse, pivots),
         )
         if probed:
@@ -226,10 +221,16 @@ class Kalman:
         mean = jnp.where(counted, mean * factor, mean + change)
         return mean, covariance * factor[:, None] * factor[None]
 
-    def _terms(
-        self, time: Array, truths: tuple[Array, Array], each: Array, update: Update
-    ) -> dict[str, Array]:
+    def _terms(self, time: Array, seen: Array, pending: Any) -> dict[str, Array]:
         """Each series' part of the likelihood, corrected for the true shape of its errors."""
+        truths, values, errors, used, least, update = pending
+        # A value with no variance left is certain or impossible.
+        slack = 1e3 * jnp.finfo(values.dtype).eps * (1 + jnp.abs(values)) + 10 * jnp.sqrt(least)
+        forced = jnp.where(jnp.abs(errors) <= slack, 0.0, -jnp.inf)
+        width = jnp.where(update.pivot > 0, update.pivot, 1.0)
+        width = at_least_one_wide(width, np.repeat(self.whole, self.sizes))
+        each = jnp.where(update.pivot == 0, forced, normal_log_density(errors, width))
+        each = jnp.where(used, each, jnp.where(seen, -jnp.inf, 0.0))
         ends = np.cumsum([math.prod(shape) for shape in self.truths.values()])[:-1]
         # An estimate of a number of animals stays one.
         filtered = jnp.split(jnp.where((truths[0] >= 0) & (truths[1] < 0), 0.0, truths[1]), ends)

@@ -92,7 +92,7 @@ class Observation(Data):
 
     A subclass declares its parameters as fields and defines `distribution`. A parameter changes
     with time if it is a `Schedule`, or an array with the axes and the length of `values`. It may
-    also be [shared](fitting-models.md#shared-parameters): another's name, or a function of them.
+    also be shared: another's name, or a function of them.
 
     Attributes:
         values: One number or one array for each time, from 0.

@@ -3,8 +3,8 @@
 The data keep their own licences, so they are not bundled. The folder needs:
 
 - `woodchat_counts.csv` (year, count), `woodchat_broods.csv` (year, mother_age, young) and
-  `woodchat_captures.csv` (history, age_at_marking, birds), from `woodchat5` in the R package IPMbook;
-- `elk.json`, with the arrays C, H and R of `elk` in the same package;
+  `woodchat_captures.csv` (history, age_at_marking, birds), from the R package IPMbook;
+- `elk.json`, with the elk's arrays C, H and R from the same package;
 - `dipper.inp`, from the R package RMark.
 
 It prints each result beside its reference, and exits with 1 if one is off. `speed` times the elk
@@ -13,7 +13,7 @@ posterior against the same model in NumPyro, with the true counts sampled as con
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -121,62 +121,83 @@ def elk(folder: Path) -> Rows:
         yield "their SDs", sd, spread, spread / 4
 
 
-def by_hand(harvest: Any, hunters: Any, radio: Any, start: Any) -> None:
-    """Each count is normal with a draw's mean and variance, written as a standard deviate."""
+def by_hand(centred: bool, harvest: Any, hunters: Any, radio: Any, start: Any) -> None:
+    """Each count is normal with a draw's mean and variance: itself sampled, or its deviate."""
     h, s, r = (numpyro.sample(name, dist.Uniform(0, 1).expand([6])) for name in "hsr")
     f = numpyro.sample("f", dist.Uniform(0, 1).expand([5]))
-    z = numpyro.sample("z", dist.Normal().expand([6, 17]))
+    if centred:
+        positive = dist.ImproperUniform(dist.constraints.positive, (), (6, 17))
+        n, p = numpyro.sample("n", positive), ((1 - h) * s)[:-1, None]
+        calves = f[:, None] * n[1:, 1:].sum(1, keepdims=True)
+        mean = jnp.vstack([start, jnp.hstack([calves, n[:-1, :-1] * p])])
+        variance = jnp.vstack([start, jnp.hstack([calves, n[:-1, :-1] * p * (1 - p)])])
+        numpyro.factor("counts", dist.Normal(mean, jnp.sqrt(variance)).log_prob(n).sum())
+    else:
+        z = numpyro.sample("z", dist.Normal().expand([6, 17]))
 
-    def drawn(mean: Any, variance: Any, z: Any) -> Any:
-        return jax.nn.softplus(mean + jnp.sqrt(variance) * z)
+        def drawn(mean: Any, variance: Any, z: Any) -> Any:
+            return jax.nn.softplus(mean + jnp.sqrt(variance) * z)
 
-    counts = [drawn(start, start, z[0])]
-    for year, p in enumerate(((1 - h) * s)[:-1]):
-        older = drawn(counts[-1][:-1] * p, counts[-1][:-1] * p * (1 - p), z[year + 1, 1:])
-        calves = f[year] * older.sum()
-        counts.append(jnp.append(drawn(calves, calves, z[year + 1, 0]), older))
-    n, q = jnp.stack(counts), (h * r)[:, None]
-    missed = jax.nn.softplus(4 * (n - harvest + 1)) / 4 - 1  # A soft wall at the harvest.
+        counts = [drawn(start, start, z[0])]
+        for year, p in enumerate(((1 - h) * s)[:-1]):
+            older = drawn(counts[-1][:-1] * p, counts[-1][:-1] * p * (1 - p), z[year + 1, 1:])
+            calves = f[year] * older.sum()
+            counts.append(jnp.append(drawn(calves, calves, z[year + 1, 0]), older))
+        n = jnp.stack(counts)
+    q, missed = (h * r)[:, None], jax.nn.softplus(4 * (n - harvest + 1)) / 4 - 1  # A soft wall.
     ways = gammaln(missed + harvest + 1) - gammaln(missed + 1)
     numpyro.factor("harvest", (ways + xlogy(harvest, q) + xlog1py(missed, -q)).sum())
     numpyro.sample("reports", dist.Binomial(hunters[:, 0], r), obs=hunters[:, 1])
-    fates = jnp.stack([h, (1 - h) * (1 - s), (1 - h) * s], -1)
-    numpyro.factor("radio", xlogy(radio, fates).sum())
+    numpyro.factor("radio", xlogy(radio, jnp.stack([h, (1 - h) * (1 - s), (1 - h) * s], -1)).sum())
 
 
-def speed(folder: Path) -> Rows:
-    """Both sides make 4 chains of 1,000 draws after 500, at the same acceptance rate."""
-    tables = elk_tables(folder)
+def posterior_by_hand(centred: bool, tables: Any) -> Callable[[], dict]:
+    first = {
+        "h": np.full(6, 0.1),
+        "s": np.full(6, 0.9),
+        "r": np.full(6, 0.7),
+        "f": np.full(5, 0.25),
+    }
+    first |= {"z": np.zeros((6, 17)), "n": np.tile(tables[-1], (6, 1))}
 
     @jax.jit
     def chain(key: jax.Array) -> dict:
-        first = {"h": np.full(6, 0.1), "s": np.full(6, 0.9), "r": np.full(6, 0.7)}
-        first |= {"f": np.full(5, 0.25), "z": np.zeros((6, 17))}
         begin = numpyro.infer.init_to_value(values=first)
         kernel = NUTS(by_hand, init_strategy=begin, dense_mass=[("h", "s", "r", "f")])
         mcmc = MCMC(kernel, num_warmup=500, num_samples=1000, progress_bar=False)
-        mcmc.run(key, *tables)
+        mcmc.run(key, centred, *tables)
         return mcmc.get_samples()
 
-    def chains() -> list[dict]:
+    def chains() -> dict:
         with ThreadPoolExecutor() as pool:
-            return list(pool.map(lambda key: jax.device_get(chain(key)), jax.random.split(KEY, 4)))
+            each = list(pool.map(lambda key: jax.device_get(chain(key)), jax.random.split(KEY, 4)))
+        return {name: np.stack([one[name] for one in each]) for name in "hsrf"}
 
-    ours, first_call, seconds = timed(lambda: elk_posterior(folder), 1)
-    theirs, baseline_first_call, baseline_seconds = timed(chains, 1)
-    theirs = {name: np.stack([one[name] for one in theirs]) for name in "hsrf"}
-    sizes = [
-        min(effective_size(draws).min() for draws in each.values())
-        for each in ({n: x for n, x in ours.by_chain.items() if n != "abundance"}, theirs)
-    ]
-    print(f"  least ESS {sizes[0]:.0f} in {seconds:.1f} s (first call {first_call:.0f} s); by hand")
-    print(f"  {sizes[1]:.0f} in {baseline_seconds:.1f} s (first call {baseline_first_call:.0f} s):")
-    print(
-        f"  {sizes[0] / seconds * baseline_seconds / sizes[1]:.2f} times the effective draws a "
-        "second"
-    )
-    h = ours.draws["life.h"]
-    yield "h, here and by hand", h.mean(0), theirs["h"].mean((0, 1)), h.std(0) / 2
+    return chains
+
+
+def speed(folder: Path) -> Rows:
+    """Each makes 4 chains of 1,000 draws after 500, at the same acceptance rate, on all cores."""
+
+    def ours() -> dict:
+        chains = elk_posterior(folder).by_chain
+        return {name[-1]: draws for name, draws in chains.items() if name.startswith("life")} | {
+            "r": chains["reports.chances"]
+        }
+
+    tables, pace, h = elk_tables(folder), {}, {}
+    rivals = {
+        "centred": posterior_by_hand(True, tables),
+        "non-centred": posterior_by_hand(False, tables),
+    }
+    for name, sample in {"diffpop": ours, **rivals}.items():
+        draws, first_call, seconds = timed(sample, 1)
+        size = min(effective_size(chains).min() for chains in draws.values())
+        pace[name], h[name] = size / seconds, np.concatenate(draws["h"])
+        print(f"  {name}: least ESS {size:.0f} in {seconds:.1f} s (first call {first_call:.0f} s)")
+    for name in rivals:
+        print(f"  {pace['diffpop'] / pace[name]:.2f} times the effective draws a second of {name}")
+    yield "h, and by hand", h["diffpop"].mean(0), h["non-centred"].mean(0), h["diffpop"].std(0) / 2
 
 
 def main(folder: Path, names: list[str]) -> int:
