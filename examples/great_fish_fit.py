@@ -129,7 +129,10 @@ def main(out: Path, quick: bool = False) -> dict:
     )
     print(f"\nSubadults to move each year, over {YEARS} years\n{best}")
     if not quick:
-        dp.plot.states(posterior, years=table.index).savefig(out / "great_fish_states.png", dpi=130)
+        figure = dp.plot.states(posterior, years=table.index)
+        for ax, stage in zip(figure.axes, table.columns, strict=True):
+            ax.set_title(stage, loc="left")
+        figure.savefig(out / "great_fish_states.png", dpi=130)
     return results | {"quota": float(best.model.removal.number)}
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution
 
 from diffpop._errors import InputError
-from diffpop._parameters import Value
+from diffpop._parameters import Domain, Value
 from diffpop._runtime.settings import broadcasting, float64, is_transformed
 from diffpop.bayes.chains import Settings, Target, best_starts, new_key, run_chains
 from diffpop.bayes.model_posterior import ModelPosterior
@@ -99,7 +99,9 @@ def _priors(parts: Parts, given: Any, free: Any) -> tuple[dict[str, Any], dict[s
     """By name, each prior, and the parameter and the entries that it is for."""
     if not isinstance(given, Mapping | None) or not (given or len(free)):
         example = f"{{{next(iter(parts.parameters()), 'life.survival')!r}: Beta(8, 2)}}"
-        raise InputError(f"priors must be a dict such as {example}, not {given!r}.")
+        raise InputError(
+            f"priors must be a dict such as {example}, not {given!r}. Or name parameters in free."
+        )
     known, laws, masks, taken = parts.parameters(), {}, {}, {}
     for name, prior in (given or {}).items():
         found = selected(parts, name, "priors")
@@ -110,7 +112,11 @@ def _priors(parts: Parts, given: Any, free: Any) -> tuple[dict[str, Any], dict[s
         if np.any(taken.get(whole, False) & found[whole]):
             raise InputError(f"priors has {name!r}, and another prior for the same numbers.")
         masks[name], taken[whole] = (whole, found[whole]), taken.get(whole, False) | found[whole]
-        slot = Slot(name, known[whole].domain, 0, _shape(parts, name, masks[name]))
+        # A bound that a process's settings give cuts the prior off.
+        domain = (
+            known[whole].domain if known[whole].most is None else Domain(known[whole].domain.low)
+        )
+        slot = Slot(name, domain, 0, _shape(parts, name, masks[name]))
         laws[name] = checked_prior(prior, slot, "leave it out")
     for whole, mask in chosen(parts, free).items() if len(free) else ():
         if (rest := mask & ~taken.get(whole, np.False_)).any():

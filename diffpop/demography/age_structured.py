@@ -110,6 +110,9 @@ class AgeStructured(Varying):
             aged = jnp.concatenate([young, survivors[..., :-2], oldest], 2)
         return state.replace(aged, births=young, deaths=state.counts - survivors)
 
+    def _limits(self) -> dict[str, tuple[Any, int | None]]:
+        return {} if self.max_litter is None else {"births": (self.max_litter, None)}
+
     def _deviate_count(self, state: State) -> int:
         return 2
 

@@ -68,6 +68,9 @@ class Staged(Process):
     def whole_animals(self) -> bool:
         return True
 
+    def _limits(self) -> dict[str, tuple[Any, int | None]]:
+        return {} if self.max_litter is None else {"F": (self.max_litter, -2)}
+
     def _matrices(self, state: State, kinds: tuple[int, ...] = ()) -> list[Array]:
         """U and F, each with an axis for the region."""
         regions, sexes, stages = state.counts.shape

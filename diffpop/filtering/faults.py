@@ -132,11 +132,16 @@ def kalman_cautions(problem: Problem, layout: Layout, record: Record, remedy: st
                 f"from a straight line, as with strong noise, a cut-off or rounding. {remedy}"
             )
         errors = np.abs(np.where(used, record.surprise, 0.0) / sd)[:, columns].max(1)
-        if errors.max() > _OUTLIER:
+        for time in np.flatnonzero(errors > _OUTLIER)[:1]:
+            advice = (
+                "and the parameters. If it is a real crash, give the model a catastrophe and use "
+                'method="particle".'
+                if time
+                else "and initial. If that is uncertain, use dp.Start."
+            )
             yield (
-                f"{name} at time {errors.argmax()} is {errors.max():.0f} standard deviations from "
-                "its prediction. Check the value and the parameters. If it is a real crash, give "
-                'the model a catastrophe and use method="particle".'
+                f"{name} at time {time} is {errors[time]:.0f} standard deviations from its "
+                f"prediction. Check the value {advice}"
             )
 
 

@@ -93,13 +93,18 @@ def fit_model(
         optimizer, None if iterations is None else whole_number("iterations", iterations, 1)
     )
     asked = model, initial, data, demographic, environmental, key if swarm else NO_KEY
-    if is_transformed(asked) or is_transformed(pose(*asked)[1]):
+    posed = None
+    if not is_transformed(asked):
+        with float64():
+            posed = pose(*asked)
+    # A function among the data may close over a traced value.
+    if posed is None or is_transformed(posed[1]):
         if swarm is not None:
             raise InputError('Only a fit with method="kalman" can be transformed by JAX.')
         parts, problem = pose(*asked)
         return _traced(parts, problem, Free.of(parts, chosen(parts, free)), plan)
     with float64():
-        parts, problem = pose(*asked)
+        parts, problem = posed
         landscape = Landscape(parts, problem, Free.of(parts, chosen(parts, free)), swarm)
         examined(landscape.problem_at(landscape.start), landscape.swarm)  # This names a fault.
         fit = ModelFit(landscape, *landscape.maximum(plan))

@@ -1,6 +1,7 @@
 """From a fit to a model that goes on from the last time of the data."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from diffpop._errors import InputError, warn
 from diffpop._jaxprs.frozen import depends
-from diffpop._parameters import Regression, is_schedule
+from diffpop._parameters import Regression, Schedule, is_schedule
 from diffpop._runtime.settings import float64
 from diffpop.filtering import kalman
 from diffpop.filtering.landscape import Landscape
@@ -24,6 +25,8 @@ from diffpop.simulation.step import Carry, Luck, begin, step
 
 # How many years of the study each draw takes at random, before they start over.
 _YEARS = 100
+# The steps for which a schedule is filled in, when all the draws share it.
+_LONGEST = 1000
 
 
 class Resumed(Process):
@@ -31,7 +34,7 @@ class Resumed(Process):
 
     process: Any
     memory: Any
-    elapsed: int
+    elapsed: int = eqx.field(static=True)
 
     def initial_memory(self, state: State, chance: Chance) -> Any:
         return self.memory
@@ -84,9 +87,8 @@ def with_draws(
         return values.get(name, np.broadcast_to(leaf, (count, *leaf.shape)))
 
     given, drawn = landscape.parts.model, landscape.parts.mapped(stacked).model
-    owners = {name for name in given if any(one.startswith(f"{name}.") for one in values)}
-    owners |= {name for name in given if jax.tree.leaves(last.memories[name])}
-    owners |= {name for name in given if _has_run_out(given[name], landscape.problem.setup.steps)}
+    owners = {name for name in given if jax.tree.leaves(last.memories[name])} | landscape.estimated
+    owners |= {name for name in given if _ends(given[name]) and not _on_record(landscape, name)}
     each = {name: (drawn if name in owners else given)[name] for name in given}
     processes = _going_on(landscape, each, last.memories, management, owners, years)
     processes = {n: Draws(one) if n in owners else one for n, one in processes.items()}
@@ -104,23 +106,22 @@ def _going_on(
     """Each process from the last time on. Those named in `drawn` have draws on a first axis."""
     steps, given, kept = landscape.problem.setup.steps, landscape.parts.model, {}
     for name, process in processes.items():
-        estimated = any(one.startswith(f"{name}.") for one, *_ in landscape.form.layout)
-        on_record = isinstance(process, Intervention) and not estimated
+        on_record = _on_record(landscape, name)
         if name in management:
             kept[name] = process
             continue
-        if on_record and _has_run_out(given[name], steps):
+        ahead = min(_ends(given[name]), default=np.inf) - steps
+        if on_record and ahead < np.inf:
+            what = "leaves it out" if ahead <= 0 else f"has it until time {ahead} from today"
             warn(
-                f"The record of {name} ends with the data, so the fitted model leaves it out. To "
-                f"go on with it, give a rule: to_model({name}=...)."
+                f"The record of {name} ends, so the fitted model {what}. To go on with it, give a "
+                f"rule: to_model({name}=...)."
             )
-            continue
-        own = years if name in drawn else None
-        process = jax.tree.map(
-            lambda node, own=own: _continued(node, steps, own) if is_schedule(node) else node,
-            process,
-            is_leaf=is_schedule,
-        )
+            if ahead <= 0:
+                continue
+            process = process if name in drawn else _then_none(process)
+        going_on = functools.partial(_continued, steps, years if name in drawn else None, on_record)
+        process = jax.tree.map(going_on, process, is_leaf=is_schedule)
         if jax.tree.leaves(memories[name]) or _counts_time(landscape, name):
             process = with_fields(
                 Resumed(None, None, steps), process=process, memory=memories[name]
@@ -129,22 +130,42 @@ def _going_on(
     return kept
 
 
-def _has_run_out(process: Any, steps: int) -> bool:
+def _on_record(landscape: Landscape, name: str) -> bool:
+    """Whether a process is what people did, and none of it was estimated."""
+    return isinstance(landscape.parts.model[name], Intervention) and name not in landscape.estimated
+
+
+def _ends(process: Any) -> list[int]:
+    """The length of each schedule that does not repeat."""
     nodes = filter(is_schedule, jax.tree.leaves(process, is_leaf=is_schedule))
-    return any(not node.repeat and len(node.values) <= steps for node in nodes)
+    return [len(node.values) for node in nodes if not node.repeat]
 
 
-def _continued(node: Any, steps: int, years: np.ndarray | None) -> Any:
+def _then_none(rule: Any) -> Any:
+    """A rule whose number or rate is 0 once its record ends."""
+    for field in ("number", "rate"):
+        if isinstance(record := getattr(rule, field, None), Schedule) and not record.repeat:
+            none = np.zeros((_LONGEST, *record.values.shape[1:]))
+            rule = with_fields(rule, **{field: Schedule(np.concatenate([record.values, none]))})
+    return rule
+
+
+def _continued(steps: int, years: np.ndarray | None, on_record: bool, node: Any) -> Any:
     """A schedule from the last time on. With `years`, its arrays have draws on their first axis."""
+    if not is_schedule(node):
+        return node
     field, axis = "covariate" if isinstance(node, Regression) else "values", int(years is not None)
     rows = np.asarray(getattr(node, field))
     if node.repeat:
         return with_fields(node, **{field: np.roll(rows, -steps, axis)})
-    if rows.shape[axis] > steps:
-        return with_fields(node, **{field: np.split(rows, [steps], axis)[1]})
-    if years is None:
-        return np.asarray(node.values.mean(0))
-    return with_fields(node, **{field: rows[np.arange(len(years))[:, None], years]}, repeat=True)
+    left = np.split(rows, [steps], axis)[1]
+    if on_record:
+        return with_fields(node, **{field: left})
+    if years is not None:
+        rows = np.concatenate([left, rows[np.arange(len(years))[:, None], years]], 1)
+        return with_fields(node, **{field: rows}, repeat=True)
+    mean, left = np.asarray(node.values[: steps or 1].mean(0)), node.values[steps:]
+    return Schedule([*left, *[mean] * _LONGEST]) if len(left) else mean
 
 
 def _counts_time(landscape: Landscape, name: str) -> bool:

@@ -20,8 +20,8 @@ from diffpop.inference.optimiser import Box
 from diffpop.observation.ties import checked_entry, split_entry
 from diffpop.results.tables import entry_names
 
-# A whole part's name leaves these out, since they are known.
-_KNOWN = (".covariate", "initial.sd")
+# A whole part's name leaves these out, since they are known, or seldom have an effect.
+_KNOWN = (".covariate", ".abruptness", "initial.sd")
 # How far a search may go: in logits; and in logs, beyond both the start and 1.
 _LOGITS, _LOGS = 15.0, 20.0
 _NOISES = ("sd", "cv", "dispersion")
@@ -47,7 +47,7 @@ def selected(parts: Parts, name: Any, option: str) -> dict[str, np.ndarray]:
             raise InputError(f"{error} {hint}") from None
     found = {}
     for one in [whole] if whole in known else under:
-        value, domain = known[one]
+        value, domain, _ = known[one]
         mask = np.zeros(np.shape(value), bool)
         mask[checked_entry(name, index, mask.shape)] = True
         if domain.low == 0 and not is_traced(value) and np.any(mask & (np.asarray(value) != 0)):
@@ -200,10 +200,13 @@ def _slopes(free: Free, point: Array) -> Array:
 
 def _room(parameter: Parameter, mask: np.ndarray, scheduled: bool) -> tuple[Value, np.ndarray]:
     """The upper bound of each entry, and a number for the entries with which it shares that."""
-    (value, domain), own = parameter, np.arange(mask.size).reshape(mask.shape)
+    (value, domain, most), own = parameter, np.arange(mask.size).reshape(mask.shape)
+    most = np.full(mask.shape, domain.high, float) if most is None else most
     if domain.shares is None or -domain.shares > mask.ndim - scheduled:
-        return np.full(mask.shape, domain.high, float), own
+        return most, own
     xp = jnp if is_traced(value) else np
-    room = 1 - xp.where(mask, 0.0, value).sum(domain.shares, keepdims=True)
+    room = most - xp.broadcast_to(
+        xp.where(mask, 0.0, value).sum(domain.shares, keepdims=True), mask.shape
+    )
     pool = np.broadcast_to(own.min(domain.shares, keepdims=True), mask.shape)
-    return xp.broadcast_to(xp.maximum(room, 1e-12), mask.shape), pool
+    return xp.maximum(room, 1e-12), pool

@@ -79,6 +79,13 @@ class Landscape:
     def n_observations(self) -> int:
         return int(sample_size(self.problem))
 
+    @property
+    def estimated(self) -> set[str]:
+        """The processes that have a free parameter."""
+        model, free = self.parts.model, {name for name, *_ in self.form.layout}
+        own = free.intersection(Parts(model, None, {}).parameters())
+        return {name for name in model or () if any(one.startswith(f"{name}.") for one in own)}
+
     def numbers(self, points: np.ndarray) -> np.ndarray:
         """The free numbers at each row."""
         with float64():
@@ -118,11 +125,11 @@ class Landscape:
             if noisy is not None:
                 return stochastic.climb(noisy, start, box, best.hessian, floor)
             found = self._finish(start, box, min(iterations, _FEW_STEPS))
-            if found.status != Status.RUNNING:
-                return found
-            if found.loglik < floor:
+            if found.status == Status.RUNNING and found.loglik < floor:
                 return found._replace(status=Status.CONVERGED)
-            return self._finish(found.point, box, iterations)
+            if found.status == Status.RUNNING:
+                found = self._finish(found.point, box, iterations)
+            return found._replace(loglik=-np.inf) if found.status == Status.UNBOUNDED else found
 
         with float64():
             return stack([one(start) for start in starts])

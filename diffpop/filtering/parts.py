@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from diffpop._parameters import NON_NEGATIVE, REAL, Domain, Value, described_leaves, is_schedule
 
@@ -12,6 +13,8 @@ from diffpop._parameters import NON_NEGATIVE, REAL, Domain, Value, described_lea
 class Parameter(NamedTuple):
     value: Value
     domain: Domain
+    # The upper bound of each entry, if its process's settings give one.
+    most: Value = None
 
 
 class Parts(NamedTuple):
@@ -36,6 +39,9 @@ class Parts(NamedTuple):
             for name, value, domain in described_leaves(part, owner, given):
                 if eqx.is_inexact_array(value) and name not in records:
                     found[name] = Parameter(value, domain or REAL)
+            for field, (most, axis) in getattr(part, "_limits", dict)().items():
+                if (name := f"{owner}.{field}") in found:
+                    found[name] = _limited(found[name], np.asarray(most, float), axis)
         return found
 
     def schedules(self) -> dict[str, Any]:
@@ -58,3 +64,14 @@ class Parts(NamedTuple):
 
         data = {name: each(name, part) for name, part in self.data.items()}
         return Parts(each("", self.model), each("initial", self.initial), data)
+
+
+def _limited(parameter: Parameter, most: np.ndarray, axis: int | None) -> Parameter:
+    shape = np.shape(parameter.value)
+    most = (
+        most
+        if most.size > 1 and most.shape == shape[-1:]
+        else np.min(most[most > 0], initial=most.max())
+    )
+    domain = Domain(parameter.domain.low, float(most.max()), shares=axis)
+    return Parameter(parameter.value, domain, np.broadcast_to(most, shape))

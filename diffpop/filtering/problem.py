@@ -253,24 +253,39 @@ def _link(name: str, tie: Tie, parts: Parts) -> Link:
         return found.values if is_schedule(found) else found
 
     with _blaming(name):
-        link = Link(Frozen(value, _arrays(parts)), repeat[0])
+        link = Link(_frozen(value, _arrays(parts)), repeat[0])
     if name == "initial" and link.repeat is not None:
         raise InputError("initial is tied to a Schedule. Name its first entry, as in 'life.K[0]'.")
     return link
 
 
+def _frozen(function: Any, example: Any) -> Frozen:
+    """A user's function, tried first on NumPy, since JAX lets an index run past the end."""
+    arrays = jax.tree.map(lambda x: np.ones(np.shape(x), x.dtype), example)
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: function(arrays))
+    except IndexError as error:
+        raise InputError(f"{error}. Indices count from 0.") from None
+    except Exception:  # It needs JAX's arrays, or has a fault that is raised next.
+        pass
+    return Frozen(function, example)
+
+
 def _observer(name: str, of: Any, example: State) -> Frozen:
     with _blaming(f"{name}: of"):
         try:
-            return Frozen((lambda state: state.total) if of is None else of, example)
+            return (
+                Frozen(lambda state: state.total, example) if of is None else _frozen(of, example)
+            )
         except KeyError as error:
             held = "; ".join(f"{kind} has {list(getattr(example, kind))}" for kind in _OF_A_STEP)
             raise InputError(f"there is no {error} in the state, whose {held}.") from None
-        except IndexError as error:
-            shape = example.counts.shape
-            raise InputError(
-                f"{error} The counts have shape {shape} (region, sex, class)."
-            ) from None
+        except AttributeError as error:
+            raise InputError(f"{error}. A state has counts, total, removed and more.") from None
+        except InputError as error:
+            shape = f"The counts have shape {example.counts.shape} (region, sex, class)."
+            raise InputError(f"{error} {shape}") from None
 
 
 def _sees_a_step(observer: Frozen, example: State) -> bool:

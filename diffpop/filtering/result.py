@@ -19,6 +19,7 @@ from diffpop.filtering.landscape import Landscape
 from diffpop.filtering.likelihood import described, examined
 from diffpop.filtering.problem import seen_at
 from diffpop.filtering.replicates import Replicates, replicated
+from diffpop.filtering.search import ends_near
 from diffpop.filtering.states import Filtered
 from diffpop.inference.coordinates import constrain, unconstrain
 from diffpop.inference.estimates import Estimates, loosely_known
@@ -31,6 +32,10 @@ from diffpop.results.tables import frame
 from diffpop.simulation.model import Process
 
 _NEAR_AN_END = 6.0
+_SPIKE = (
+    "A start that equals the first count lets the error of the survey shrink to 0. Give "
+    "initial=dp.Start(counts, sd=...) and leave it out of free, or make that count NaN"
+)
 
 
 class ModelFit(Estimates):
@@ -50,6 +55,11 @@ class ModelFit(Estimates):
     def __init__(self, landscape: Landscape, optimum: Optimum, loglik_se: float = 0.0) -> None:
         super().__init__(landscape, optimum)
         self.loglik_se, self.method = loglik_se, "particle" if landscape.swarm else "kalman"
+        if optimum.status == Status.UNBOUNDED:
+            ends = np.array(landscape.form.labels)[ends_near(optimum.point, landscape.box) != 0]
+            self.failure = f"{self.failure}, that of {', '.join(ends)}. {_SPIKE}"
+        if optimum.status == Status.BLOCKED:
+            self.failure = f"{self.failure}. Look for an estimate at a limit that is not declared"
         self.params: dict[str, Any] = landscape.values(optimum.point)
         self.model, self.initial, self.data = landscape.parts.placed(
             jax.tree.map(np.asarray, self.params)
@@ -129,8 +139,8 @@ class ModelFit(Estimates):
             management: Named processes. Each replaces the model's own of that name, or else acts
                 first in each step.
 
-        A schedule goes on from the last time if it reaches further. Otherwise each draw takes the
-        years of the study in a random order, and removals that were on record stop, with a warning.
+        A schedule goes on from the last time. When it runs out, each draw takes the years of the
+        study at random. Removals on record stop where their record does, with a warning.
         """
         self._need_an_optimum()
         if draws is None:
@@ -192,9 +202,14 @@ class ModelFit(Estimates):
             )
             yield (
                 f"{labels[entry]} is not identified: it runs to the end of its range, at "
-                f"{numbers[entry]:.3g}. {noise}The other standard errors take it as known, and may "
-                "be too small. dp.sample_model averages over it."
+                f"{numbers[entry]:.3g}. {noise}The other standard errors take it as known, and "
+                "may be far too small. Use dp.diagnostics.profile for their intervals, or "
+                "dp.sample_model, which averages over it."
             )
+        first = (self.data[name].values[0] for name in self.problem.problem.series)
+        counted = not all(np.isnan(values).all() for values in first)
+        if "initial" in self.params and counted and form.noises.any():
+            yield f"This peak may not be the highest, and profiles may be misled. {_SPIKE}."
         for group in _ridges(self.optimum.hessian, self.problem.box, ~at_end, loose):
             if len(group) == 1:
                 why = "other values fit as well"

@@ -97,7 +97,16 @@ def finish(problem: Problem, free: Free, start: Array, box: Box, iterations: Val
         return (search.status == Status.RUNNING) & (search.iterations < iterations)
 
     search = lax.while_loop(running, turn, begin(start))
-    return Optimum(search.point, -search.value, search.hessian, search.status)
+    pressed = box.free & (ends_near(search.point, box) * search.gradient < -0.25)
+    status = jnp.where(
+        pressed.any() & (search.status != Status.RUNNING), Status.UNBOUNDED.value, search.status
+    )
+    return Optimum(search.point, -search.value, search.hessian, status)
+
+
+def ends_near(point: Value, box: Box) -> Value:
+    """1 for a coordinate near the upper end of its range, -1 near the lower, and otherwise 0."""
+    return 1.0 * (point > box.high - 8) - 1.0 * (point < box.low + 8)
 
 
 def nudged(start: Value, box: Box) -> Value:

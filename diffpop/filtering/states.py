@@ -244,7 +244,12 @@ def _expected(problem: Problem, truths: dict[str, Any]) -> dict[str, Array]:
                 middle = jnp.exp(law.loc) if isinstance(law, dist.LogNormal) else law.mean
         except NotImplementedError:
             middle = jnp.nan
-        return jnp.broadcast_to(middle, law.shape())
+        # No step ends at time 0, and a sample that was not taken has no size.
+        absent = (time == 0) & (name in problem.of_a_step)
+        absent |= (
+            isinstance(law, dist.MultinomialProbs) & jnp.isnan(data[name].at(time).values).all()
+        )
+        return jnp.where(absent, jnp.nan, jnp.broadcast_to(middle, law.shape()))
 
     times = jnp.arange(problem.setup.steps + 1)
     each = jax.vmap(jax.vmap(centre, (None, None, 0)), (None, 0, 0))

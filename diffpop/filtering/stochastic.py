@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from diffpop._errors import InputError
 from diffpop._parameters import Value
 from diffpop._runtime.compiling import compiled
 from diffpop._runtime.progress import progress
@@ -97,7 +98,13 @@ def descend(noisy: Noisy, start: np.ndarray, box: Box, plan: Plan) -> np.ndarray
 
 @eqx.filter_jit
 def _update(optimizer: Any, slope: Array, state: Any, point: Array, value: Array) -> Any:
-    return optimizer.update(slope, state, point, value=value, grad=slope)
+    try:
+        return optimizer.update(slope, state, point, value=value, grad=slope)
+    except TypeError as error:
+        raise InputError(
+            "optimizer needs more than a value and a slope, as a line search does, which the "
+            "particles' noise would mislead. Give one such as optax.adam(0.05)."
+        ) from error
 
 
 def finish(noisy: Noisy, point: np.ndarray, box: Box) -> tuple[Optimum, float]:

@@ -13,14 +13,14 @@ from diffpop._errors import check_choice, held_warnings
 from diffpop.filtering import Filtered, ModelFit, Replicates
 from diffpop.fit_job import _check_sections as checks
 from diffpop.fit_job import _estimate_sections as estimates
+from diffpop.fit_job._alternatives import futures_section
 from diffpop.fit_job.job import Progress, Requests
 from diffpop.fit_job.report import FitReport, Section
-from diffpop.report.page import chance, number
+from diffpop.report.page import number
 from diffpop.results import Table
 from diffpop.results.tables import entry_names
 from diffpop.scenario import Scenario
 
-_FUTURES = 2000
 _LIKELIHOOD = "maximum likelihood"
 
 
@@ -63,7 +63,7 @@ def model_report(scenario: Scenario, asked: Requests, progress: Progress) -> Mod
             sections += _against_data(source, "posterior", scenario, asked)
     if asked.simulate:
         progress("Simulating")
-        sections.append(_futures(source, scenario, asked))
+        sections.append(futures_section(source, fit, scenario, asked))
     settings = {"source": scenario.source, "title": scenario.settings.title, "level": level}
     title = scenario.settings.title or scenario.source
     return ModelFitReport(title, run.seed, settings, sections, scenario.notes, scenario.to_text())
@@ -188,88 +188,3 @@ def _is_partial(result: Any) -> bool:
     series = (one for one in result.data.values() if isinstance(one, dp.observation.Observation))
     scaled = ("of", "catchability", "detection")
     return all(any(getattr(one, name, None) is not None for name in scaled) for one in series)
-
-
-def _futures(source: Any, scenario: Scenario, asked: Requests) -> Section:
-    """The scenario's alternatives from today on, each future with its own parameters."""
-    title, run, threshold = (
-        "Futures of the fitted model",
-        scenario.settings.run,
-        scenario.settings.risk.threshold,
-    )
-    if isinstance(source, ModelFit) and not source.converged:
-        return Section(title, {}, warnings=["With no optimum, there is nothing to simulate."])
-    names, base = source.params if isinstance(source, ModelFit) else source.draws, scenario.model()
-    estimated = {
-        process for process in source.model if any(n.startswith(f"{process}.") for n in names)
-    }
-    recorded = [table["name"] for table in scenario.to_dict()["fit"].get("process", [])]
-    planned = {p: base[p] for p in recorded if p in base and p not in estimated}
-    with held_warnings() as cautions:
-        fitted, today = source.to_model(draws=_FUTURES, key=asked.key(4), **planned)
-    models = {}
-    for name in scenario.names:
-        own = scenario._changes(name)
-        if clash := sorted(estimated.intersection(own) & set(scenario.model(name))):
-            cautions.append(
-                f"{name} is left out, since it changes {', '.join(clash)}, which was fitted."
-            )
-        elif not np.array_equal(scenario.initial(name), scenario.initial()):
-            cautions.append(f"{name} is left out, since it has a start of its own.")
-        else:
-            model = scenario.model(name)
-            models[name] = dp.Model(
-                **{p: model[p] if p in own else fitted[p] for p in model if p in own or p in fitted}
-            )
-    if only := [p for p in fitted if p not in base]:
-        cautions.append(
-            f"{', '.join(only)} is only in [[fit.process]], so the futures go without it."
-        )
-    noise: dict[str, Any] = {"demographic": run.demographic, "environmental": run.environmental}
-    found = dp.risk.compare(
-        models, today, run.steps, run.replicates, key=asked.key(5), threshold=threshold, **noise
-    )
-    now = run.start_year + run.years_per_step * (
-        max(
-            len(x.values) for x in source.data.values() if isinstance(x, dp.observation.Observation)
-        )
-        - 1
-    )
-    years, record, rows = now + run.years_per_step * np.arange(run.steps + 1), {}, []
-    for name, one in found.summaries.items():
-        ends = np.asarray(one.bands.value)[[0, len(one.levels) // 2, -1], -1]
-        rows.append([name, chance(one.extinction[-1]), ends[1], estimates.span(ends[0], ends[2])])
-        record[name] = {
-            "risk": one.extinction.value,
-            "risk_se": one.extinction.se,
-            "quantiles": one.bands.value,
-        }
-    levels = next(iter(found.summaries.values())).levels
-    header = [
-        "Alternative",
-        f"Chance of falling to {threshold:,.6g}",
-        f"Median in {years[-1]:.10g}",
-    ]
-    header.append(f"{100 * (levels[-1] - levels[0]):g}% of futures")
-    kind = "fit" if isinstance(source, ModelFit) else "posterior"
-    return Section(
-        title,
-        {
-            "simulation": {
-                "time": years,
-                "threshold": threshold,
-                "levels": levels,
-                "alternatives": record,
-            }
-        },
-        [
-            f"{run.replicates:,} futures from {now:.10g}, each with its own draw from the {kind} "
-            "of the parameters and of today's herd."
-        ],
-        [Table("Alternatives", header, rows)],
-        cautions,
-        [
-            (partial(plot.trajectories, found, years), "The futures of each alternative."),
-            (partial(plot.extinction, found, time=years), "The risk by each year."),
-        ],
-    )

@@ -90,7 +90,7 @@ def compare(*fits: Estimates | Iterable[Estimates] | Mapping[str, Estimates]) ->
 def _names(fits: list[Any]) -> list[str]:
     """Each fit's name, with the options in which the fits differ."""
     if not all(isinstance(fit, Fit) for fit in fits):
-        return [fit.name for fit in fits]
+        return [f"{place}: {fit.name}" for place, fit in enumerate(fits, 1)]
     choices = ("noise", "scale", "step", "dt", "losses", "survey_error", "index", "restart")
     differing = [c for c in choices if len({getattr(fit.options, c) for fit in fits}) > 1]
     return [

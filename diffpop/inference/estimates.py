@@ -23,6 +23,7 @@ _CAUSES: dict[int, str] = {
     Status.OUT_OF_ITERATIONS: "the likelihood was still rising when the search ran out of steps",
     Status.SHORT: "the optimizer stopped well short of the maximum. Give it more iterations or "
     "another learning rate, or leave it out",
+    Status.UNBOUNDED: "the likelihood is still rising steeply at the end of a range",
     Status.NOISY: (
         "the particles' noise hides the maximum. Use more particles, or a discount of 0.97"
     ),

@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     OUTRUN = 6  # stopped by the caller, since another start has done better
     SHORT = 7  # a user's optimiser stopped far from the optimum
     NOISY = 8  # Monte Carlo error in the slope leaves the optimum in doubt
+    UNBOUNDED = 9  # the objective is still falling steeply at the edge of the box
 
 
 class Box(NamedTuple):

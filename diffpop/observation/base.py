@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import Distribution
 
-from diffpop._errors import InputError
+from diffpop._errors import InputError, warn
 from diffpop._parameters import REAL, Domain, Parametrised, Value, is_schedule, is_traced
 from diffpop._runtime.settings import broadcasting
 from diffpop.observation.ties import Tie, tied
@@ -38,6 +38,7 @@ class Data(Parametrised):
 
     def __check_init__(self) -> None:
         # This runs before the parameters are checked, and Equinox has frozen the module by now.
+        self._check_given()
         values = vars(self)["values"] = _as_values(type(self).__name__, self.values)
         for field in dataclasses.fields(self):
             if "domain" in field.metadata and field.name not in self.RECORDS:
@@ -69,6 +70,9 @@ class Data(Parametrised):
         seen = ~jnp.isnan(self.values)
         most = jnp.where(seen.any(), jnp.where(seen, self.values, -jnp.inf).max(), 1.0)
         return seen, jnp.where(seen, self.values, jax.lax.stop_gradient(most))
+
+    def _check_given(self) -> None:
+        """Look at the values before they are made an array."""
 
     def _allowed(self, values: Value) -> Value:
         return self._support.contains(values) & ((values == values.round()) | (not self._whole))
@@ -115,6 +119,19 @@ class Observation(Data):
 
         The fields of `self` hold their values for that time.
         """
+
+    def _check_given(self) -> None:
+        index = np.asarray(self.values.index) if hasattr(self.values, "iloc") else np.zeros(0)
+        if (
+            index.dtype.kind in "iuf"
+            and len(gaps := np.diff(index))
+            and not np.allclose(gaps, gaps[0])
+        ):
+            warn(
+                f"{type(self).__name__}: the index of values is uneven, as after "
+                f"{index[np.abs(gaps).argmax()]:g}, but its rows are taken to be one step apart. "
+                "Give missing times NaN, with reindex. If the index is no time, pass to_numpy()."
+            )
 
     def simulate(self, truth: Value, *, key: Any) -> Self:
         """The same surveys, with new values of a population for which `of` gave `truth[t]`."""

@@ -36,8 +36,8 @@ class _Series(Observation):
         except ValueError:
             raise InputError(
                 f"{name} has shape {value.shape}, but values has shape {self.values.shape} at each "
-                "time. To change with time, it needs the length and the axes of values, such as "
-                "(times, 1) for a table."
+                "time. To change with time it needs an entry for every time, gaps included, and "
+                "the axes of values, such as (times, 1) for a table."
             ) from None
 
 

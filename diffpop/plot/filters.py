@@ -50,11 +50,9 @@ def states(
     figure, grid = panels_for(len(panels), ax)
     time = _time(found, years)
     for panel, (label, (mean, _, low, high), values) in zip(grid, panels, strict=True):
-        # What is made from a step, or from a sample, has no estimate where there is none.
-        shown = np.isfinite(mean) & ~((high == 0) & np.isnan(mean if values is None else values))
         kind = "Smoothed" if smoothed else "Filtered"
-        style.band(panel, time, low, high, where=shown, label=f"{100 * found.level:g}% interval")
-        panel.plot(time, np.where(shown, mean, np.nan), color=BLUE, label=kind)
+        style.band(panel, time, low, high, label=f"{100 * found.level:g}% interval")
+        panel.plot(time, mean, color=BLUE, label=kind)
         if values is not None:
             panel.plot(time, values, "o", color=INK, markersize=4, label="Data", zorder=3)
         panel.set_ylim(bottom=min(0, np.nanmin(low if values is None else values)))

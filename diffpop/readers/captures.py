@@ -13,7 +13,7 @@ from diffpop._parameters import whole_number
 from diffpop.data.histories import Histories, parse_history
 from diffpop.readers._workbook import SIGNATURES
 from diffpop.readers.cells import Row, Sheet, is_total, listed, quoted, words, written
-from diffpop.readers.numbers import Numbers, is_missing
+from diffpop.readers.numbers import Numbers, is_missing, readings
 from diffpop.readers.sheets import only_table, open_sheets
 from diffpop.readers.table import Table, headings
 from diffpop.readers.text import MAX_BYTES, check_size, decode_text, read_bytes
@@ -161,7 +161,7 @@ def _from_mark(text: str, source: str, groups: int | None) -> Histories:
 
 def _find(sheet: Sheet, history: str | None) -> tuple[Table, list[int]]:
     """The table, and its column of histories or its columns of occasions."""
-    rows = [row for row in sheet.rows if row.filled]
+    rows = [row for row in sheet.rows if any(re.search(r"\w", str(cell)) for cell in row.cells)]
     for index, row in enumerate(rows[:200]):
         names = [words(cell) for cell in row.cells]
         wanted = _HEADINGS["history"] if history is None else re.escape(words(history))
@@ -169,16 +169,7 @@ def _find(sheet: Sheet, history: str | None) -> tuple[Table, list[int]]:
         if len(columns) > 1:
             raise sheet.error("several columns may hold the histories. Choose with history=.", row)
         if not columns and history is None:
-            found = [(at, re.fullmatch(_OCCASION, name)) for at, name in enumerate(names)]
-            numbers = [int(match[2]) for _, match in found if match]
-            rising = len(numbers) > 1 and numbers[-1] > 1 and all(np.diff(numbers) > 0)
-            columns = [at for at, match in found if match] * rising
-            if columns and np.any(np.diff(numbers) != 1):
-                fault = (
-                    "the occasions must follow each other. Give one that was missed a column of "
-                    "'.'."
-                )
-                raise sheet.error(fault, row)
+            columns = _occasions(sheet, row)
         if columns and not row.is_comment:
             body = [one for one in rows[index + 1 :] if not _is_remark(one, columns[0], row)]
             table = Table(sheet, headings(sheet, [row], body), body)
@@ -191,6 +182,19 @@ def _find(sheet: Sheet, history: str | None) -> tuple[Table, list[int]]:
         "there is no column of capture histories, nor one for each occasion. Head it 'history', or "
         "name it with history=."
     )
+
+
+def _occasions(sheet: Sheet, row: Row) -> list[int]:
+    """The columns of occasions in their order, if this row heads some."""
+    matches = (re.fullmatch(_OCCASION, words(cell)) for cell in row.cells)
+    found = sorted((int(match[2]), at) for at, match in enumerate(matches) if match)
+    gaps = np.diff([number for number, _ in found])
+    if not len(gaps) or found[-1][0] < 2 or not np.all((gaps > 0) & (gaps <= 10)):
+        return []
+    if np.any(gaps > 1):
+        fault = "the occasions must follow each other. Give one that was missed a column of '.'."
+        raise sheet.error(fault, row)
+    return [at for _, at in found]
 
 
 def _is_remark(row: Row, key: int, header: Row) -> bool:
@@ -255,10 +259,10 @@ def _from_table(
 
 def _occasion(table: Table, row: Row, column: int) -> str:
     cell = row.at(column)
-    if cell == "" or not (is_missing(cell) or written(cell) in ("0", "1", "0.0", "1.0")):
+    if cell == "" or not (is_missing(cell) or set(readings(cell).values()) in ({0}, {1})):
         fault = "must be 1 if seen, 0 if not, or '.' if not sought"
         raise table.sheet.error(f"{table.name(column)} {fault}, not {quoted(cell)}.", row)
-    return "." if is_missing(cell) else written(cell)[0]
+    return "." if is_missing(cell) else f"{max(readings(cell).values()):.0f}"
 
 
 def _whole(table: Table, column: int) -> np.ndarray:

@@ -45,6 +45,10 @@ class Process(Parametrised):
         """
         return None
 
+    def _limits(self) -> dict[str, tuple[Any, int | None]]:
+        """By field, an upper bound that its settings give, and any axis that is summed first."""
+        return {}
+
 
 class Model:
     """Named processes, in the order in which they happen within each step.

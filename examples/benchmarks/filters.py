@@ -5,6 +5,7 @@ The counts are simulated. pypomp has its own fast samplers, and its step is vect
 
 import resource
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -89,23 +90,22 @@ def particles(count: int = 100_000, steps: int = 40) -> list[dict]:
 
 
 def scale() -> list[dict]:
-    def seconds(particles: int, steps: int) -> float:
-        return timed(lambda: jax.grad(loglik)(MODEL, particles, steps), 2)[2]
-
-    million = seconds(1_000_000, 40)
+    rows = []
+    for name, function in (("with its gradient", jax.grad(loglik)), ("alone", loglik)):
+        sizes = (100_000, 40), (1_000_000, 40), (100_000, 400)
+        small, many, long = (timed(partial(function, MODEL, *size), 3)[2] for size in sizes)
+        rows.append(
+            {
+                "workload": f"Particle filter {name}, from 100,000 particles and 40 steps",
+                "seconds": small,
+                "ten_times_the_particles": many / small,
+                "ten_times_the_steps": long / small,
+            }
+        )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6
     )
-    small, long = seconds(100_000, 40), seconds(100_000, 400)
-    return [
-        {
-            "workload": "Particle filter with its gradient, from 100,000 particles and 40 steps",
-            "seconds": small,
-            "ten_times_the_particles": million / small,
-            "ten_times_the_steps": long / small,
-            "peak_gb_of_a_million": peak,
-        }
-    ]
+    return [*rows, {"workload": "All of these, in one process", "peak_gb": peak}]
 
 
 if __name__ == "__main__":

@@ -64,6 +64,27 @@ def test_a_start_on_a_plateau_is_left(fit, shrikes):
     assert flat.loglik == pytest.approx(usual.loglik, abs=1e-6)
 
 
+def test_a_likelihood_without_a_maximum_has_not_converged(shrikes):
+    data = {"census": seen.Normal(np.append(60, shrikes.counts[1:]), sd=0.5)}
+    with pytest.warns(dp.DiffpopWarning, match=r"still rising.*census.sd.*dp.Start"):
+        assert not dp.fit_model(shrikes.model, shrikes.start, data, FREE).converged
+
+
+def test_births_keep_within_the_largest_litter():
+    life = dp.demography.AgeStructured([0.8, 0.8], [0, 0.5], 1.0)
+    stages = dp.demography.Stages(np.eye(2) / 2, [[0, 0.5], [0, 0.5]], max_litter=[0, 2])
+    data = {
+        "single": seen.Broods([30], "life.births[1]", mothers=10),
+        "twins": seen.Broods(
+            [30, 10], ["stages.F[0, 1]", "stages.F[1, 1]"], mothers=10, age=[0, 1]
+        ),
+    }
+    fit = dp.fit_model(dp.Model(life=life, stages=stages), None, data, ["life.births", "stages.F"])
+    assert fit.converged
+    np.testing.assert_allclose(fit.params["life.births"], [0, 1], atol=1e-5)
+    np.testing.assert_allclose(fit.params["stages.F"], [[0, 1.5], [0, 0.5]], atol=1e-4)
+
+
 def test_any_optimizer_is_used_and_its_answer_is_checked(fit, shrikes):
     model = dp.Model(life=shrikes.process(0.5, 0.3))
     found = dp.fit_model(model, shrikes.start, shrikes.data, FREE, optimizer=optax.lbfgs())
@@ -207,13 +228,16 @@ class Ageing(dp.Process):
 
 def test_a_fitted_model_goes_on_with_its_time_its_memory_and_its_schedules():
     later = dp.policy.Quota(dp.Schedule([1, 2, 3, 4]))
-    model = dp.Model(life=Ageing(dp.Schedule([5.0, 5.0])), cull=later)
+    known = dp.demography.Catastrophe(dp.Schedule([0.0, 0.0, 0.0]), 0.5)
+    model = dp.Model(life=Ageing(dp.Schedule([5.0, 5.0])), cull=later, fire=known)
     data = {"n": seen.Normal([50, 50 + 2 - 1, 51 + 8 + 110 - 2], sd=0.01)}
     fit = dp.fit_model(model, 50, data, "life.gain")
     np.testing.assert_allclose(fit.params["life.gain"], [2, 8], rtol=1e-5)
-    path = dp.project(*fit.to_model(), steps=2).total
-    np.testing.assert_allclose(np.diff(path), [5 + 220 - 3, 5 + 330 - 4], atol=1e-3)
-    runs = dp.simulate(*fit.to_model(draws=60, key=KEY), 1, 60, key=KEY, demographic=False)
+    with pytest.warns(dp.DiffpopWarning, match=r"record of cull ends.* until time 2"):
+        alone, drawn = fit.to_model(), fit.to_model(draws=60, key=KEY)
+    path = dp.project(*alone, steps=3).total
+    np.testing.assert_allclose(np.diff(path), [5 + 220 - 3, 5 + 330 - 4, 5 + 440], atol=1e-3)
+    runs = dp.simulate(*drawn, 1, 60, key=KEY, demographic=False)
     assert set(np.round(np.diff(runs.total)[:, 0]).tolist()) == {2 + 217, 8 + 217}
 
 

@@ -21,6 +21,11 @@ def culled(state):
         ({"n": [50, 52]}, r"data\['n'\] must be one of dp.observation"),
         ({"n": CENSUS, "young": seen.Poisson([1, 2])}, "young has 2 values, but n has 3"),
         ({"n": seen.Poisson([NAN, NAN])}, "n has no values"),
+        (
+            {"n": seen.Poisson([1, 2], of=lambda s: s.counts[0, 0, 1])},
+            r"n: of: index 1 .*\(1, 1, 1\)",
+        ),
+        ({"n": seen.Poisson([1, 2], of=lambda s: s.count)}, "n: of: .*'count'"),
         ({"initial": CENSUS}, "names the starting counts"),
         ({"n": seen.Normal(np.ones((3, 2)), 1.0)}, r"n: values has shape \(2,\).* the total"),
         ({"n": seen.Normal([1, 2, 3], [1.0, 2.0])}, r"n: sd has shape \(2,\)"),

@@ -104,6 +104,11 @@ def test_three_occasions_have_the_closed_form_estimates():
     assert "cannot separate m.survival[1] and m.recapture[1]" in fit.warnings[0]
 
 
+def test_years_that_are_skipped_are_noticed():
+    with pytest.warns(dp.DiffpopWarning, match=r"uneven, as after 1985.*reindex"):
+        seen.Poisson(pd.Series([5, 6, 7], [1984, 1985, 1987]))
+
+
 def test_values_come_from_pandas_masks_and_none():
     for values in (
         pd.Series([1, pd.NA, 3], dtype="Int64"),

@@ -41,6 +41,7 @@ def test_covariates_are_never_taken_for_frequencies():
         "Rings\n\nCapture history;Birds;Age at marking;Sex\n'011;4;0;F\n110;-1;2;M\nSum;3\n",
         "ring,2001,2002,2003,n,age,group\nA,0,1,1,4,0,F\nB,1,1,0,-1,2,M\n",
         "y1\ty2\ty3\tanimals\tage\tsex\n0\t1\t1\t4\t0\tF\n1\t1\t0\t-1\t2\tM\n",
+        "```\nsex,2003,2002,2001,n,age\nF,1.0,1,0,4,0\nM,0,1,1,-1,2\n```\n",
     ],
 )
 def test_tables_as_people_write_them(text):
