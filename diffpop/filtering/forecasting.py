@@ -21,7 +21,7 @@ from diffpop.inference.forecasting import FittedModel
 from diffpop.observation.base import with_fields
 from diffpop.policy.intervention import Intervention
 from diffpop.simulation import Chance, Draws, Model, Process, State
-from diffpop.simulation.step import Carry, Luck, begin, step
+from diffpop.simulation.step import Luck, begin, step
 
 # How many years of the study each draw takes at random, before they start over.
 _YEARS = 100
@@ -72,12 +72,13 @@ def with_draws(
     points: np.ndarray,
     random: np.random.Generator,
     management: Mapping[str, Process],
-    last: Carry | None = None,
+    last: Any = None,
 ) -> FittedModel:
     """The model in which each replicate has one of these points, and its own state today."""
     if not landscape.problem.series:
         raise InputError("No series sees the population, so there is no state to go on from.")
-    last = landscape.ends(points, random)[1] if last is None else last
+    if last is None:
+        last = landscape.ends(points, random)[1]
     values, count = landscape.values(points), len(points)
     years = random.integers(max(landscape.problem.setup.steps, 1), size=(count, _YEARS))
 

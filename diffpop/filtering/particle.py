@@ -32,6 +32,7 @@ from diffpop.simulation.tangents import along, refusing_derivatives
 
 _ISLAND, _MOST_ISLANDS = 10_000, 8
 _MOST_DRAWS = 4000
+_SORTED: dict[str, Any] = {"indices_are_sorted": True, "wrap_negative_indices": False}
 # Past this many counts over all steps, reverse mode repeats each step in place of keeping it.
 _MOST_KEPT = 2**21
 _FIRST_ONLY = 'The particle filter has first derivatives only. For more, use method="kalman".'
@@ -120,11 +121,11 @@ def island(problem: Problem, index: Value, swarm: Swarm, mode: str = "value") ->
             shares, uniform_at(word + time.astype(jnp.uint32), first + index, origin), size
         )
         if scored:
-            kept = swarm.discount * (logs - lax.stop_gradient(logs))[parents]
+            kept = swarm.discount * _taken(logs - lax.stop_gradient(logs), parents)
         possible = {name: (fit > -jnp.inf).any() for name, fit in fits.items()}
         particles = (carry.counts, truths, shares, parents) if mode == "states" else None
         record = term, 1 / jnp.dot(shares, shares), possible, particles, blind.mean()
-        return (jax.tree.map(lambda x: x[parents], carry), kept, eves[parents]), record
+        return (_taken(carry, parents), kept, _taken(eves, parents)), record
 
     def advance(before: tuple[Carry, Array, Array], time: Array) -> tuple[Any, Any]:
         def one(carry: Carry, slot: Array) -> tuple[Any, ...]:
@@ -177,10 +178,14 @@ def _draws(counts: Array, truths: Any, shares: Array, parents: Array) -> list[An
 
     def drawn(weights: Array, particles: Any) -> Any:
         chosen = _parents(weights, 0.5, count)
-        return jax.tree.map(lambda x: x[chosen], particles)
+        return _taken(particles, chosen)
 
     kinds = even, shares, jnp.concatenate([smoothed, shares[-1:]])
     return [jax.vmap(drawn)(weights, (counts, truths)) for weights in kinds]
+
+
+def _taken(particles: Any, parents: Array) -> Any:
+    return jax.tree.map(lambda x: x.at[parents].get(mode="clip", **_SORTED), particles)
 
 
 def _parents(shares: Array, offset: Value, size: int) -> Array:
@@ -191,7 +196,7 @@ def _parents(shares: Array, offset: Value, size: int) -> Array:
     summed = jnp.cumsum((shares * 2.0**30 + 0.5).astype(jnp.int32))
     ends = summed.astype(shares.dtype) * (size / summed[-1].astype(shares.dtype)) + offset
     ends = jnp.where(summed == summed[-1], size, ends.astype(jnp.int32))
-    passed = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True)
+    passed = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop", **_SORTED)
     return jnp.cumsum(passed)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -272,12 +273,18 @@ def _frozen(function: Any, example: Any) -> Frozen:
     return Frozen(function, example)
 
 
+@functools.lru_cache(maxsize=64)
+def _total(structure: Any, shapes: tuple[Any, ...], precision: Any) -> Frozen:
+    return Frozen(lambda state: state.total, structure.unflatten(shapes))
+
+
 def _observer(name: str, of: Any, example: State) -> Frozen:
+    if of is None:
+        shapes, structure = jax.tree.flatten(example)
+        return _total(structure, tuple(shapes), jnp.result_type(float))
     with _blaming(f"{name}: of"):
         try:
-            return (
-                Frozen(lambda state: state.total, example) if of is None else _frozen(of, example)
-            )
+            return _frozen(of, example)
         except KeyError as error:
             held = "; ".join(f"{kind} has {list(getattr(example, kind))}" for kind in _OF_A_STEP)
             raise InputError(f"there is no {error} in the state, whose {held}.") from None

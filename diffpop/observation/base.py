@@ -158,8 +158,9 @@ class Observation(Data):
                 return node.at(time)
             if not eqx.is_array(node):
                 return node
-            by_time = np.ndim(node) == self.values.ndim and np.shape(node)[0] == len(self.values)
-            return jnp.asarray(node)[time] if by_time else jnp.asarray(node)
+            array = jnp.asarray(node)
+            by_time = array.ndim == self.values.ndim and len(array) == len(self.values)
+            return array[time] if by_time else array
 
         return jax.tree.map(now, self, is_leaf=is_schedule)
 
@@ -191,7 +192,7 @@ class Study(Data):
         """The log-likelihood of each independent part of the values, and 0 for one not seen."""
         (seen, values), law = self.filled(), self.distribution()
         with broadcasting():
-            terms = law.log_prob(values)
+            terms = jnp.asarray(law.log_prob(values))
         return jnp.where(seen.any(tuple(range(terms.ndim, seen.ndim))), terms, 0.0)
 
     def repeats(self) -> Value:
