@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from diffpop._jaxprs.lanes import over_replicates
@@ -33,8 +34,8 @@ from diffpop.simulation.tangents import along, refusing_derivatives
 _ISLAND, _MOST_ISLANDS = 10_000, 8
 _MOST_DRAWS = 4000
 _SORTED: dict[str, Any] = {"indices_are_sorted": True, "wrap_negative_indices": False}
-# Past this many counts over all steps, reverse mode repeats each step in place of keeping it.
-_MOST_KEPT = 2**21
+# Reverse mode repeats each step. Up to this many counts over all steps, it keeps their draws.
+_MOST_KEPT = 2**24
 _FIRST_ONLY = 'The particle filter has first derivatives only. For more, use method="kalman".'
 
 
@@ -136,8 +137,10 @@ def island(problem: Problem, index: Value, swarm: Swarm, mode: str = "value") ->
 
     eves = jnp.arange(size, dtype=jnp.int32)
     start, opening = resampled(over_replicates(begun, slots), jnp.zeros(size), eves, jnp.int32(0))
-    if scored and size * setup.steps * setup.cells > _MOST_KEPT:
-        advance = jax.checkpoint(advance, prevent_cse=False)  # pyright: ignore
+    if scored:
+        kept = ["drawn"] * (size * setup.steps * setup.cells <= _MOST_KEPT)
+        policy = jax.checkpoint_policies.save_only_these_names(*kept)
+        advance = jax.checkpoint(advance, prevent_cse=False, policy=policy)  # pyright: ignore
     (carry, _, eves), records = lax.scan(advance, start, jnp.arange(setup.steps, dtype=jnp.int32))
     *records, blind = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), opening, records)
     if mode == "states":
@@ -197,7 +200,7 @@ def _parents(shares: Array, offset: Value, size: int) -> Array:
     ends = summed.astype(shares.dtype) * (size / summed[-1].astype(shares.dtype)) + offset
     ends = jnp.where(summed == summed[-1], size, ends.astype(jnp.int32))
     passed = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop", **_SORTED)
-    return jnp.cumsum(passed)
+    return checkpoint_name(jnp.cumsum(passed), "drawn")
 
 
 def each_island(work: Callable[..., Any], given: Any, swarm: Swarm, *static: Any) -> Any:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
@@ -226,7 +227,8 @@ def _sealed(quantile: Callable[..., Array]) -> Callable[..., Array]:
         last = (jnp.moveaxis(x, 0, -1) if differs else x[..., None] for x, differs in pairs)
         return jnp.moveaxis(quantile(*last), -1, 0), True
 
-    return lambda *operands: whole(*lax.stop_gradient(operands))
+    # The name lets a filter keep the draws, and repeat the rest of a step in reverse mode.
+    return lambda *operands: checkpoint_name(whole(*lax.stop_gradient(operands)), "drawn")
 
 
 _binomial, _poisson = _sealed(binomial_quantile), _sealed(poisson_quantile)
