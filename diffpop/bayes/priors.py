@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import REAL, Domain, is_traced
 from diffpop._runtime.compiling import compiled
-from diffpop._runtime.settings import float64
+from diffpop._runtime.settings import broadcasting, float64
 from diffpop._runtime.threads import Pool
 from diffpop.data import Surveys
 from diffpop.growth import Allee, Law, Ramp
@@ -180,6 +180,7 @@ def draw_priors(
     return draws
 
 
+@broadcasting()
 def _draw(prior: Distribution, key: jax.Array, place: int, shape: tuple[int, ...]) -> Any:
     lead = (PRIOR_DRAWS, *(() if prior.batch_shape else shape))
     draws = prior.sample(jax.random.fold_in(key, place), lead)

@@ -23,6 +23,7 @@ _TABLE_OR_SCENARIO = (
 
 
 def command(
+    context: typer.Context,
     surveys: Annotated[str, typer.Argument(help=_TABLE_OR_SCENARIO)],
     law: Annotated[str, option("NAME", f"{', '.join(values.LAWS)}.")] = "exponential",
     noise: Annotated[str, option("KIND", "observation, process or both.")] = "observation",
@@ -88,10 +89,7 @@ def command(
     pooled: Annotated[
         list[str] | None, option("NAME", "What populations share, if not r. Repeatable.")
     ] = None,
-    seed: Annotated[
-        int | None,
-        option("N", "Seed of the random numbers: 0, or the scenario's.", min=0, max=2**32 - 1),
-    ] = None,
+    seed: common.Seed = 0,
     time: common.Time = None,
     count: common.Count = None,
     population: common.Population = None,
@@ -113,7 +111,7 @@ def command(
     from diffpop.readers import read_populations, read_surveys
 
     scenario = _scenario(given)
-    seed = (seed or 0) if scenario is None else scenario.settings.run.seed
+    seed = seed if scenario is None else scenario.settings.run.seed
     kind, effects, breaks = values.law_called(law), values.effects(covariate), breaks or []
     fixed = values.fixed_values(fix, len(breaks) + find_break + 1)
     errors = survey_error.replace("-", "_")
@@ -172,7 +170,8 @@ def _scenario(given: dict[str, Any]) -> Any:
             raise InputError(
                 f"{flag} is for a table of surveys. A scenario holds its own model and data."
             )
-    return dp.read_scenario(name).with_run(seed=given["seed"])
+    own = given["context"].get_parameter_source("seed").name == "DEFAULT"
+    return dp.read_scenario(name).with_run(seed=None if own else given["seed"])
 
 
 def _in_period(tables: dict[str, Any], since: float | None, until: float | None) -> dict[str, Any]:
@@ -189,7 +188,7 @@ def _in_period(tables: dict[str, Any], since: float | None, until: float | None)
 
 _FOR_A_SCENARIO = (
     *("surveys", "level", "profile", "surface", "simulate", "bayes", "prior", "draws", "warmup"),
-    *("chains", "seed", "out", "as_json", "overwrite"),
+    *("context", "chains", "seed", "out", "as_json", "overwrite"),
 )
 _NEEDS = {
     **dict.fromkeys(("prior", "draws", "warmup", "chains"), (("bayes",),)),

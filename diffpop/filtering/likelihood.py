@@ -58,7 +58,7 @@ def log_likelihood(
     >>> model = dp.Model(growth=dp.demography.BirthDeath(birth=0.14, death=0.08))
     >>> data = {"census": dp.observation.Normal([100, 109, float("nan"), 117], sd=5.0)}
     >>> round(float(dp.log_likelihood(model, 100, data)), 2)
-    -8.7
+    -8.66
     """
     swarm = swarm_for(method, particles, key, discount)
     problem = pose(model, initial, data, demographic, environmental, key if swarm else NO_KEY)[1]

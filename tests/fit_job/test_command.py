@@ -148,7 +148,7 @@ def test_bad_options_exit_2_and_leave_nothing(run, tmp_path, options, message):
 
 def test_a_scenario_from_its_data_to_the_risks_of_its_alternatives(run, tmp_path):
     bayes = "--bayes --draws 50 --warmup 50 --chains 2"
-    found = document(run(f"white_rhino --profile growth.law.r {bayes} --simulate --json"))
+    found = document(run(f"white_rhino --seed 0 --profile growth.law.r {bayes} --simulate --json"))
     surveys = dp.datasets.load("hluhluwe_white_rhino")
     # A law's fit takes the losses off as they happen, and the scenario at the end of each year.
     law = dp.fit(dp.growth.Exponential, surveys, "both", "log")
