@@ -37,7 +37,9 @@ CHECKS = {
 
 
 # Quick runs have short chains, and few steps for a policy.
-@pytest.mark.filterwarnings("ignore:The (chains disagree|effective sample)|.*transitions diverged")
+@pytest.mark.filterwarnings(
+    "ignore:The (chains disagree|effective sample|objective may)|.*diverged"
+)
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example(example, tmp_path, monkeypatch, capsys):
     out = tmp_path / "out"
