@@ -157,12 +157,8 @@ def command(
 
 def _scenario(given: dict[str, Any]) -> Any:
     """The scenario that the argument names, or None if it is a table."""
-    from diffpop.scenario.bundled import bundled_names
-
     name = given["surveys"]
-    if not (
-        name.lower().endswith(".toml") or (name in bundled_names() and not Path(name).is_file())
-    ):
+    if not (name.lower().endswith(".toml") or _is_bundled_scenario(name)):
         return None
     for one in inspect.signature(command).parameters.values():
         if one.name not in _FOR_A_SCENARIO and given[one.name] not in (one.default, [], ()):
@@ -172,6 +168,14 @@ def _scenario(given: dict[str, Any]) -> Any:
             )
     own = given["context"].get_parameter_source("seed").name == "DEFAULT"
     return dp.read_scenario(name).with_run(seed=None if own else given["seed"])
+
+
+def _is_bundled_scenario(name: str) -> bool:
+    if Path(name).suffix or name in dp.datasets.names():
+        return False  # A table's fit need not wait for the scenarios' imports.
+    from diffpop.scenario.bundled import bundled_names
+
+    return name in bundled_names() and not Path(name).is_file()
 
 
 def _in_period(tables: dict[str, Any], since: float | None, until: float | None) -> dict[str, Any]:

@@ -29,7 +29,6 @@ from diffpop.filtering.parts import Parts
 from diffpop.filtering.start import Start
 from diffpop.observation.base import Observation, Study, with_fields
 from diffpop.observation.ties import Named, Tie, tied
-from diffpop.random.philox import key_words
 from diffpop.simulation.draws import is_draws
 from diffpop.simulation.model import Model
 from diffpop.simulation.preparing import on_axes, prepare
@@ -143,13 +142,12 @@ def pose(
     ties = {f"{name}.{f}": tie for name, part in given.data.items() for f, tie in _ties(part)}
     ties |= {"initial": start} if isinstance(start, Tie) else {}
     links = {name: _link(name, tie, given) for name, tie in ties.items()}
-    setup, of_a_step, example = None, (), None
+    setup, of_a_step = None, ()
     if series:
         if model is None or initial is None:
             raise InputError(f"{series[0]} sees the population, so it needs a model and its start.")
         start = np.ones(links["initial"].function.shape) if "initial" in links else start
         setup = prepare(model, start, _steps(given, series), key, demographic, environmental)
-        setup.refuse_draws("A likelihood")
         example = eqx.filter_eval_shape(first_state, setup)
         observers = {name: _observer(name, given.data[name].of, example) for name in series}
         of_a_step = tuple(name for name in series if _sees_a_step(observers[name], example))
@@ -160,10 +158,6 @@ def pose(
     problem = Problem(_stripped(given), links, setup, series, studies, of_a_step)
     _check_data(problem)
     return given, problem
-
-
-def keyed(problem: Problem, key: Any) -> Problem:
-    return problem if problem.setup is None else problem.keyed(key_words(key))
 
 
 def _checked_parts(model: Any, initial: Any, data: Any) -> Parts:
@@ -213,8 +207,7 @@ def _steps(parts: Parts, series: tuple[str, ...]) -> int:
         if length != lengths[series[0]]:
             raise InputError(
                 f"{name} has {length} values, but {series[0]} has {lengths[series[0]]}. Each "
-                "series "
-                "needs one for every time from 0, with NaN where there was no survey."
+                "series needs one for every time from 0, with NaN where there was no survey."
             )
     return lengths[series[0]] - 1
 
@@ -307,7 +300,7 @@ def _ends(observation: Observation) -> dict[str, int]:
 
 
 def _check_data(problem: Problem) -> None:
-    for name, ends in _shapes(problem).items():
+    for name, ends in eqx.filter_eval_shape(_traced_checks, problem).items():
         values = problem.parts.data[name].values
         if is_traced(values):
             continue
@@ -345,7 +338,3 @@ def _traced_checks(problem: Problem) -> dict[str, dict[str, int]]:
                     f"its distribution has shape {law.shape()}, but its values have {values.shape}."
                 )
     return {name: _ends(part) if name in problem.series else {} for name, part in data.items()}
-
-
-def _shapes(problem: Problem) -> dict[str, dict[str, int]]:
-    return eqx.filter_eval_shape(_traced_checks, problem)
