@@ -29,6 +29,7 @@ from .bayes import Posterior as Posterior
 from .bayes import sample as sample
 from .bayes import sample_model as sample_model
 from .control import Limit as Limit
+from .control import evaluate_strategy as evaluate_strategy
 from .control import optimize as optimize
 from .data import LifeTable as LifeTable
 from .data import StageMatrix as StageMatrix

@@ -6,5 +6,7 @@ from .goals import metapopulation_growth as metapopulation_growth
 from .goals import steady_yield as steady_yield
 from .goals import total_yield as total_yield
 from .optimum import Optimum as Optimum
+from .strategy import Evaluation as Evaluation
+from .strategy import evaluate_strategy as evaluate_strategy
 from .tradeoff import Frontier as Frontier
 from .tradeoff import frontier as frontier

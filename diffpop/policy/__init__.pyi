@@ -1,4 +1,5 @@
 from .feedback import Feedback as Feedback
+from .potential import PotentialBiologicalRemoval as PotentialBiologicalRemoval
 from .removal import Escapement as Escapement
 from .removal import Proportional as Proportional
 from .removal import Quota as Quota

@@ -57,7 +57,7 @@ class Feedback(Removal):
             checked("Feedback: most", most, PROBABILITY)
 
     def _taken(self, chance: Chance, occasion: Occasion) -> Array:
-        pool, seen, _, time = occasion
+        pool, seen, _, time, _ = occasion
         inputs = (clipped(seen) / fitted("scale", self.scale, seen.shape)).ravel()
         if self.horizon is not None:
             inputs = jnp.append(inputs, time / self.horizon)

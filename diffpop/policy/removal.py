@@ -23,6 +23,8 @@ class Occasion(NamedTuple):
     # 1 above the threshold, and otherwise 0.
     allowed: Value
     time: Array
+    # What earlier processes have published.
+    shared: dict[str, Any]
 
 
 class Removal(Intervention):
@@ -44,15 +46,15 @@ class Removal(Intervention):
         if self.threshold is not None:
             threshold = fitted("threshold", self.threshold, pool.shape)
             allowed = above(chance, self._abundance(seen, threshold), threshold)
-        taken = self._taken(chance, Occasion(pool, seen, allowed, state.time))
+        taken = self._taken(chance, Occasion(pool, seen, allowed, state.time, state.shared))
         return without(state, self._place(taken, state))
 
     def _by_number(self, chance: Chance, occasion: Occasion, number: Array) -> Array:
-        pool, _, allowed, _ = occasion
+        pool, _, allowed, *_ = occasion
         return catch(chance, pool, chance.round(number * applied("threshold", allowed, number)))
 
     def _by_rate(self, chance: Chance, occasion: Occasion, rate: Array) -> Array:
-        pool, seen, allowed, _ = occasion
+        pool, seen, allowed, *_ = occasion
         if not self.surveyed:
             return chance.binomial(pool * allowed, rate)
         rate = rate * allowed
@@ -109,7 +111,7 @@ class Escapement(Removal):
     level: Value = parameter(at_least=0)
 
     def _taken(self, chance: Chance, occasion: Occasion) -> Array:
-        pool, seen, allowed, _ = occasion
+        pool, seen, allowed, *_ = occasion
         level = fitted("level", self.level, pool.shape)
         surplus = _surplus(self._abundance(seen, level), chance.round(level))
         return catch(chance, pool, surplus * applied("threshold", allowed, surplus))

@@ -22,8 +22,9 @@ class Survey(Process):
     then rounded at random. Errors are independent between regions and between surveys. They are
     environmental noise, so `environmental=False` and `project` leave them out.
 
-    The latest estimate is published as `state.shared["survey"]`, shaped as the counts, and the
-    steps since it was made as `state.shared["survey_age"]`.
+    The latest estimate is published as `state.shared["survey"]`, shaped as the counts, the
+    steps since it was made as `state.shared["survey_age"]`, and each region's coefficient of
+    variation as `state.shared["survey_cv"]`.
 
     Args:
         cv: The coefficient of variation of the estimate, for each region.
@@ -36,14 +37,17 @@ class Survey(Process):
     every: int = eqx.field(static=True, default=1, converter=_interval)
 
     def initial_memory(self, state: State, chance: Chance) -> Any:
-        return None if self.every == 1 else jnp.zeros_like(state.counts)
+        blank = jnp.zeros_like(state.counts)
+        return None if self.every == 1 else (blank, blank[:, :1, :1])
 
     def __call__(self, state: State, chance: Chance) -> State:
         z = chance.normal((len(state.counts), 1, 1))
-        error = lognormal(chance, by_region("cv", self.cv, state), z)
+        cv = jnp.broadcast_to(by_region("cv", self.cv, state), z.shape)
+        error = lognormal(chance, cv, z)
         estimate = chance.round(state.counts * state.broadcast("bias", self.bias) * error)
         age = state.time % self.every
         if self.every > 1:
-            estimate = jnp.where(age == 0, estimate, state.memory)
-            state = state.remember(estimate)
-        return state.publish(survey=estimate, survey_age=age)
+            estimate = jnp.where(age == 0, estimate, state.memory[0])
+            cv = jnp.where(age == 0, cv, state.memory[1])
+            state = state.remember((estimate, cv))
+        return state.publish(survey=estimate, survey_age=age, survey_cv=cv)

@@ -96,5 +96,11 @@ def order_statistic(value: Any, low: Any, high: Any) -> Estimate:
     return Estimate(value, width / (2 * Z95), low, high)
 
 
+def median(values: np.ndarray) -> Estimate:
+    """The median of the replicates' values."""
+    ranks = quantile_ranks(np.asarray(0.5), len(values)) - 1
+    return order_statistic(*np.partition(values, ranks)[ranks, None].astype(float))[0]
+
+
 def _root_of_inverse(count: int) -> float:
     return count**-0.5 if count else float("nan")

@@ -28,6 +28,7 @@ CASES = {
         dp.Model(
             survey=policy.Survey(cv=0.2, bias=0.9, every=2),
             rule=policy.ThresholdSlope(20.5, 0.3, most=9, surveyed=True),
+            limit=policy.PotentialBiologicalRemoval(0.1, 0.5, kill_cv=0.3),
             herd=demography.BirthDeath(
                 0.3, 0.1, poaching=0.05, birth_sd=0.03, death_sd=0.02, correlation=-0.5
             ),
