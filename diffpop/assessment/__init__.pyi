@@ -1,10 +1,13 @@
 from .candidates import Candidate as Candidate
 from .candidates import Noise as Noise
-from .findings import Change as Change
-from .findings import Verdict as Verdict
+from .findings import Yardstick as Yardstick
 from .futures import Turnover as Turnover
 from .job import assess as assess
 from .outlook import Monitoring as Monitoring
 from .outlook import Outcome as Outcome
+from .past import Backtest as Backtest
+from .past import Change as Change
+from .past import History as History
 from .report import Assessment as Assessment
 from .settings import Settings as Settings
+from .verdicts import Verdict as Verdict

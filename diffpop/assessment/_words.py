@@ -1,152 +1,123 @@
 """An assessment in the words of a park manager: the answer, the cautions and the assumptions."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from markupsafe import Markup
 
-from diffpop.assessment.alarms import stray_rows, surge_in_deaths
-from diffpop.assessment.findings import Change, Findings, Verdict
+from diffpop.assessment.alarms import surge_in_deaths
+from diffpop.assessment.findings import Findings
 from diffpop.assessment.outlook import Outcome
+from diffpop.assessment.past import Backtest, Change
 from diffpop.report.page import number, percent
 
 FORECAST = (
-    "The median forecast. Half of the simulated futures lie in the dark band, and 90% in the light "
-    "one."
+    "The counts, the abundance estimated from them, and its forecast. Half of the possibilities "
+    "lie "
+    "in the dark band, and 90% in the light one."
+)
+ESTIMATED = (
+    "What the counts say, together with what is usual in other populations. The forecasts allow "
+    "for "
+    "the whole of each range."
 )
 MODELS = Markup(
-    "Models that fit about equally well can give very different advice. <em>Exponential</em> "
-    "growth never slows. <em>Logistic</em> growth slows steadily towards a capacity K, and "
+    "These fits are for comparison, and the advice does not rest on them. Each takes one law of "
+    "growth to hold for ever, which makes it too sure of the future. <em>Exponential</em> growth "
+    "never slows. <em>Logistic</em> growth slows steadily towards a capacity K, and "
     "<em>theta-logistic</em> growth can slow late and abruptly. <em>Change in growth</em> is "
     "exponential with a new rate from a date that is found from the counts. r is the yearly growth "
     "rate of an uncrowded population, before recorded losses. The weight is the support that the "
-    "counts give each model, from AICc."
+    "counts give each fit, from AICc."
 )
-
 NOISES = {
     "observation": "survey error alone",
     "process": "good and bad years alone (process noise)",
     "both": "both survey error and good and bad years (a state-space fit)",
 }
-# A model with less weight than this is shown, but is no party to a disagreement.
-_HEARD = 0.03
+ESTIMATES = {
+    "growth": "Growth today, before recorded losses",
+    "max_rate": "Growth with no crowding",
+    "wander_sd": "Wandering of growth (long-run SD)",
+    "process_sd": "Good and bad years (process noise, SD)",
+    "survey_sd": "Survey error (SD)",
+    "crash_chance": "Yearly chance of a crash",
+}
 
 
 def animals(value: float) -> str:
     return "over 10 billion" if value > 1e10 else f"{value:,.0f}"
 
 
-def answer(found: Findings) -> list[str]:
-    """The advice first, and then what a manager most needs to know about it."""
-    said = [*_advice(found), *_alarms(found)]
-    if found.change:
-        said.append(_change(found.change, found.turnover.death_rate))
-    said += _disagreement(found)
+def headline(found: Findings) -> list[str]:
+    """The advice, and what a manager most needs to know about it."""
+    change = [_change(found.change, found.turnover.death_rate)] if found.change else []
+    return [*_advice(found), *_alarms(found), *change]
+
+
+def alternatives(found: Findings) -> list[str]:
+    """What a rule, or the standard yardstick, would take in its place."""
+    said = []
     if found.rules:
-        best = max(found.rules, key=lambda rule: rule.removed)
-        if best.removed >= max(1.1 * found.recommended_removal, found.recommended_removal + 0.5):
+        best = max(found.rules, key=lambda rule: float(rule.typical.value))
+        if best.typical.low >= max(
+            1.1 * found.recommended_removal, found.recommended_removal + 0.5
+        ):
             said.append(
-                f"A rule that follows the surveys passes the same test with about "
-                f"{number(best.removed, 2)} a year on average, though less evenly: "
-                f"{rule_name(best).lower()}."
+                "A rule that follows the surveys passes the same test, and typically removes about "
+                f"{number(best.typical.value, 2)} a year (simulation error "
+                f"{number(best.typical.se, 1)}), "
+                f"though less evenly: {rule_name(best).lower()}."
             )
-    return said
+    limit, _, _, outcome = found.pbr
+    return [
+        *said,
+        f"The standard yardstick, Potential Biological Removal, allows {number(limit, 2)} this "
+        f"year. Taken in full after every survey, it {'passes' if outcome.passes else 'fails'} the "
+        f"same test, with a {percent(outcome.risk.value[-1])} chance of falling to the floor.",
+    ]
 
 
 def rule_name(rule: Outcome) -> str:
+    if rule.kind == "pbr":
+        return "Potential Biological Removal"
     if rule.kind == "proportional":
         return f"Remove {percent(rule.setting)} of the estimate"
     return f"Remove all above {animals(rule.setting)}"
 
 
-def cautions(found: Findings) -> list[str]:
-    """What could make the advice wrong for this table."""
-    surveys, limit = found.surveys, found.settings.max_rate
-    said = [
-        f"{one.candidate.name} needs {_rate(one)}, but the species' limit is {limit:g}, so the "
-        "advice does not rest on that fit."
-        for one in found.models
-        if limit is not None and one.candidate.fit.converged and one.candidate.fastest > limit
-    ]
-    seen = max(found.models[0].candidate.fastest, 0.0)
-    ordinary = max(2 * seen, seen + 0.05)
-    fast = [one for one in _heard(found) if np.ravel(one.candidate.fit.params["r"])[-1] > ordinary]
-    if limit is None and fast:
-        needs = "; ".join(f"{one.candidate.name} needs {_rate(one)}" for one in fast)
-        said.append(
-            f"No limit was set on the growth rate. {needs}. If the species cannot grow so fast, "
-            "give its limit with --max-rate, which can change the advice a great deal."
-        )
-    for one in _heard(found):
-        fit = one.candidate.fit
-        rose = fit.options.breaks and np.diff(fit.params["r"]) > 0
-        if rose and found.recommended_removal:
-            since = int(np.sum(fit.time > fit.options.breaks[0]))
-            said.append(
-                f"The faster growth of the {since} surveys since {fit.options.breaks[0]:.10g} may "
-                "be a run of good years. Half of that model's forecasts go back to the mean growth "
-                "of the whole record."
-            )
-    if found.noise.structure == "observation":
-        years = "only mild" if found.noise.process_sd else "no"
-        said.append(
-            f"The forecasts have {years} good and bad years, since the fits put all the scatter "
-            "down to survey error. Real risks may well be higher: --noise process shows the other "
-            "extreme."
-        )
-    highest = np.nanmax(surveys.count)
-    if found.option(found.recommended_removal).median.value > 3 * highest:
-        said.append(
-            f"The forecast runs far above the highest count, {animals(highest)}. The counts show "
-            "nothing of crowding at such numbers, so do not rely on it."
-        )
-    if not surveys.losses:
-        said.append(
-            "The table records no losses, so the growth it shows is what was left after any "
-            "removals and deaths in the past. The advice is for removals on top of those."
-        )
-    elif surveys.removals is None:
-        said.append("The table records no removals. The advice is on top of any that took place.")
-    if found.settings.death_rate is not None and not {"mortalities", "poached"} & {*surveys.losses}:
-        said.append(
-            "The table records no deaths, so past deaths are already in its growth. The death rate "
-            "that was given comes on top of them."
-        )
-    last = surveys.time[surveys.made][-1]
-    if found.now > last:
-        said.append(
-            f"The last survey was in {last:.10g}. Today's abundance is a forecast from it, through "
-            f"the losses recorded up to {found.now:.10g}."
-        )
-    if surveys.made.sum() < 10:
-        said.append(
-            f"{surveys.made.sum()} surveys say little about bad years or crowding. Assess again "
-            "after each new one."
-        )
-    if found.noise.scale == "natural":
-        said.append("Some counts are zero, so errors are taken in animals and not in proportion.")
-    if found.today[2] < 50:
-        said.append(
-            "In so small a population, the sexes and ages of the animals matter more than this "
-            "assessment can see. Check the advice with a scenario that has them."
-        )
-    said += [f"{one.candidate.name}: {text}" for one in _heard(found) for text in one.cautions]
-    return [*said, *surveys.warnings]
-
-
-def options(found: Findings) -> str:
-    text = f"{test(found)} That chance is the risk below, with its simulation error."
-    low, high = found.simulation_range
-    other = f" With another seed the advice could be anywhere from {number(low)} to {number(high)}."
-    return text + other * (high > low)
-
-
 def rules(found: Findings) -> str:
     cv, every = found.monitoring
-    exact = "and they take the counts as exact, as the fits do. With real survey error they are"
+    exact = "and they take the counts as exact. With real survey error they are riskier."
+    best = (
+        "The rules of the first rows remove most of their kind while passing the test. They act on "
+        "the latest survey, less what has been taken since. "
+    )
+    source = "as given" if found.settings.max_rate else "as estimated"
     return (
-        "A rule sets each year's removal from the latest survey, less what has been taken since. "
-        "These are the rules of each kind that remove most while passing the test. They hold only "
-        f"if surveys go on {'every year' if every == 1 else f'every {every} years'}, "
-    ) + (f"with an error of about {percent(cv, 0)}." if cv else f"{exact} riskier.")
+        f"{best * bool(found.rules)}Potential Biological Removal is a cautious estimate of "
+        f"abundance ({animals(found.pbr.minimum)}) times half the fastest growth "
+        f"({percent(found.pbr.max_rate)}: {source}, less recorded deaths). That is for a healthy "
+        "population: it is usually halved for a depleted one, and cut to a tenth for an endangered "
+        "one. It aims to keep numbers above half of the carrying capacity, and not at today's. "
+        "The forecasts hold only if surveys go on "
+        f"{'every year' if every == 1 else f'every {every} years'}, "
+    ) + (f"with an error of about {percent(cv, 0)}." if cv > 1e-4 else exact)
+
+
+def backtest(test: Backtest) -> str:
+    return (
+        f"The same method was given the surveys up to {test.origin:.10g}, and the losses since. Of "
+        f"the {len(test.time)} later counts, {test.inside.sum()} were in its 90% range, which here "
+        "includes survey error. One population is a small test, since its years go together."
+    )
+
+
+def classical(found: Findings) -> str:
+    return (
+        f"They read the scatter of the counts as {NOISES[found.noise.structure]}. "
+        f"{found.noise.reason}"
+    )
 
 
 def assumptions(found: Findings) -> list[str]:
@@ -156,40 +127,89 @@ def assumptions(found: Findings) -> list[str]:
     elif deaths:
         dying = (
             f"Natural deaths and poaching go on at {percent(deaths)} a year, the recorded rate of "
-            "the last ten years. The fitted growth rates leave them out."
+            "the last ten years. The estimated growth rates leave them out."
         )
     else:
-        dying = "No recent deaths are recorded, so deaths are part of the fitted growth rates."
+        dying = "No recent deaths are recorded, so deaths are part of the estimated growth rates."
     source = "as was given"
     if settings.demographic_variance is None:
         source = "the least that the recorded growth and deaths imply"
-    luck = f"The luck of individuals has a variance of {number(variance, 2)} an animal, {source}."
-    unseen = ""
-    if (sd := found.noise.process_sd) is not None:
-        size = percent(sd) if found.noise.scale == "log" else f"{number(sd, 2)} animals"
-        unseen = (
-            " The counts do not rule out good and bad years, so the forecasts have them, with a "
-            f"standard deviation of {size}: the middle of what the counts allow."
+    scatter = "The forecasts average over survey error and good and bad years"
+    if settings.noise in ("observation", "process"):
+        scatter = (
+            f"The scatter is read as {NOISES[settings.noise]}, as was asked. The forecasts "
+            "average over that"
         )
-    if found.noise.structure != "observation" or unseen:
-        luck += " The part that is already in the fitted noise is not counted again."
-    drawn = "about its best fit"
+    drawn = "about their best fits"
     if settings.bayes:
-        drawn = f"from its posterior (or, with under 1% of the weight, {drawn})"
+        drawn = f"each from its posterior (or, with under 1% of the weight, {drawn})"
     return [
-        f"The scatter of the counts is read as {NOISES[found.noise.structure]}. "
-        f"{found.noise.reason}{unseen}",
+        f"{scatter}, crowding, crashes and a growth rate that wanders. What the counts leave open "
+        "is taken from the Global Population Dynamics Database.",
         dying,
-        f"Each of {settings.replicates:,} simulated futures takes a model by its weight, and "
-        f"parameters and today's abundance {drawn}. Survey error is not added to the future.",
-        luck,
+        f"Each of {settings.replicates:,} simulated futures takes its own parameters and today's "
+        "abundance from the posterior. Survey error is not added to the future. The classical fits "
+        f"draw theirs {drawn}.",
+        f"The luck of individuals has a variance of {number(variance, 2)} an animal, {source}.",
         "The counts are of the whole population, not an index. If they cover one sex or age, so "
         "does the advice.",
         "Removals are spread through the year, and across sexes and ages as they occur. No animals "
         "are brought in.",
-        "The future is like the recent past. A drought, an epidemic or a wave of poaching worse "
-        "than any in the record is not allowed for.",
+        "The risk is that of keeping to the same removal, whatever later surveys show. Growth may "
+        "change as much as it has here and in other populations, but a threat that you can foresee "
+        "is not allowed for.",
     ]
+
+
+def _alarms(found: Findings) -> Iterator[str]:
+    surveys, history, usual = found.surveys, found.history, found.turnover.death_rate
+    slip = np.interp(surveys.time, history.time, history.slip)
+    last = int(np.flatnonzero(surveys.made)[-1])
+    for row in np.flatnonzero(surveys.made & (slip > 0.5))[-5:].tolist():
+        yield (
+            f"Check the count of {animals(surveys.count[row])} in {surveys.time[row]:.10g}, which "
+            "is "
+            "far from its neighbours. It is probably a slip, and is given little weight."
+            + " If it is right, this advice is wrong."
+            * bool(row == last)
+        )
+    if 0.15 < slip[last] <= 0.5:
+        yield (
+            f"Check the count of {animals(surveys.count[last])} in {surveys.time[last]:.10g}. It "
+            "may "
+            "be a slip or a sudden change, and the advice allows for both until the next survey."
+        )
+    if found.settings.death_rate is None and (surge := surge_in_deaths(surveys, usual)):
+        when = "year" if surge.years == 1 else f"{surge.years} years"
+        yield (
+            f"Deaths and poaching have risen to {percent(surge.rate)} a year in the last {when}, "
+            f"but the forecasts take the ten-year rate of {percent(usual)}. If the rise goes on, "
+            f"they are too hopeful: assess again with --death-rate {min(surge.rate, 1):.2g}."
+        )
+
+
+def _change(change: Change, deaths: float) -> str:
+    earliest, latest, likeliest, before, after = change
+    when = f"around {likeliest:.0f}"
+    if latest - earliest >= 1:
+        decade, year = divmod(int((earliest + latest) / 2 + 0.5), 10)
+        if latest - earliest <= 7 and decade >= 150:
+            when = f"in the {'early ' if year < 4 else 'mid-' if year < 7 else 'late '}{decade}0s"
+        when += f" (between {earliest:.0f} and {latest:.0f})"
+    text = (
+        f"Growth {'fell' if after < before else 'rose'} {when}, from {percent(before)} a year to "
+        f"{percent(after)}, which is more than crowding explains."
+    )
+    if deaths:
+        text += f" That is before natural deaths and poaching, which take {percent(deaths)} a year."
+    return text
+
+
+def options(found: Findings) -> str:
+    text = f"{test(found)} That chance is the risk below, with its simulation error."
+    low, high = found.simulation_range
+    other = f" With another seed the advice could be anywhere from {number(low)} to {number(high)}."
+    return text + other * (high > low)
 
 
 def test(found: Findings) -> str:
@@ -231,23 +251,6 @@ def _advice(found: Findings) -> list[str]:
     return [headline, f"{now} With no removal {ahead}{recent}"]
 
 
-def _alarms(found: Findings) -> list[str]:
-    surveys, usual = found.surveys, found.turnover.death_rate
-    said = [
-        f"Check the count of {animals(surveys.count[row])} in {surveys.time[row]:.10g}, which is "
-        "far from its neighbours. If it is a slip, this advice is wrong."
-        for row in stray_rows(surveys)
-    ]
-    if found.settings.death_rate is None and (surge := surge_in_deaths(surveys, usual)):
-        when = "year" if surge.years == 1 else f"{surge.years} years"
-        said.append(
-            f"Deaths and poaching have risen to {percent(surge.rate)} a year in the last {when}, "
-            f"but the forecasts take the ten-year rate of {percent(usual)}. If the rise goes on, "
-            f"they are too hopeful: assess again with --death-rate {min(surge.rate, 1):.2g}."
-        )
-    return said
-
-
 def _about(value: float) -> str:
     """A number of animals, without the digits of a large one that nobody knows."""
     return animals(value if value < 1e4 else float(f"{value:.3g}"))
@@ -257,53 +260,3 @@ def _at_that_rate(outcome: Outcome) -> str:
     if outcome.within_risk:
         return f", at which the median forecast would be {animals(outcome.median.value)}."
     return f", at which that chance would be {percent(outcome.risk.value[-1])}."
-
-
-def _change(change: Change, deaths: float) -> str:
-    earliest, latest, likeliest, before, after = change
-    when = f"around {earliest:.0f}"
-    if latest - earliest >= 1:
-        when = f"between {earliest:.0f} and {latest:.0f}"
-        decade, year = divmod(int((earliest + latest) / 2 + 0.5), 10)
-        if latest - earliest <= 5 and decade >= 150:
-            part = "early " if year < 4 else "mid-" if year < 7 else "late "
-            when = f"in the {part}{decade}0s ({when})"
-        when += f". The best fit has the change in {likeliest:.0f}"
-    text = (
-        f"Growth {'fell' if after < before else 'rose'} {when}, from {percent(before)} a year to "
-        f"{percent(after)}."
-    )
-    if deaths:
-        text += f" That is before natural deaths and poaching, which take {percent(deaths)} a year."
-    return text
-
-
-def _disagreement(found: Findings) -> list[str]:
-    heard = sorted(_heard(found), key=lambda one: one.removal or 0)
-    least, most = heard[0], heard[-1]
-    low, high = least.removal or 0, most.removal or 0
-    if high - low <= max(1, 0.15 * high):
-        return []
-    text = (
-        f"The models disagree, by {high - low:,} animals a year: taken alone they allow from "
-        f"{low:,} ({least.candidate.name.lower()}) to {high:,} ({most.candidate.name.lower()}). "
-        "The counts cannot settle which is right, so the advice weighs them all."
-    )
-    if found.recommended_removal > high:
-        text += (
-            " It can be a little above them all, because a model that fails one part of the test "
-            "may have room to spare in the other."
-        )
-    return [
-        f"{text} The most cautious of these has {percent(least.candidate.weight, 0)} of the weight."
-    ]
-
-
-def _heard(found: Findings) -> list[Verdict]:
-    return [one for one in found.models if one.candidate.weight >= _HEARD]
-
-
-def _rate(one: Verdict) -> str:
-    fastest = one.candidate.fastest
-    endless = "r" in one.candidate.fit.unidentified or not np.isfinite(fastest)
-    return "an endlessly large r" if endless else f"r = {number(fastest)}"

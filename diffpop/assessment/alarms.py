@@ -1,13 +1,12 @@
-"""Signs in a table that the advice, which takes it at its word, cannot be relied on."""
+"""A rise in recorded deaths that the forecasts, with their ten-year rate, would miss."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from diffpop.assessment.record import DEATHS
 from diffpop.data import Surveys
-
-_DEATHS = ("mortalities", "poached")
 
 
 class Surge(NamedTuple):
@@ -19,7 +18,7 @@ class Surge(NamedTuple):
 
 def surge_in_deaths(surveys: Surveys, usual_rate: float) -> Surge | None:
     """The last one to three years, if their deaths are well above the rate in the forecasts."""
-    kinds = [kind for kind in _DEATHS if kind in surveys.losses]
+    kinds = [kind for kind in DEATHS if kind in surveys.losses]
     if not kinds:
         return None
     recorded = np.any([~np.isnan(getattr(surveys, kind)) for kind in kinds], axis=0)
@@ -33,19 +32,3 @@ def surge_in_deaths(surveys: Surveys, usual_rate: float) -> Surge | None:
         if deaths > max(1.5 * usual_rate, usual_rate + 0.01) * exposure and chance < 0.01:
             found.append((chance, Surge(years, deaths / exposure)))
     return min(found)[1] if found else None
-
-
-def stray_rows(surveys: Surveys) -> list[int]:
-    """Rows whose count is several times too large or too small for its neighbours."""
-    rows = np.flatnonzero(surveys.made & (surveys.count > 0))
-    if len(rows) < 4:
-        return []
-    logs = np.log(surveys.count[rows])
-    limit = max(np.log(3), 6 * np.median(np.abs(np.diff(logs))))
-    strays = []
-    for at, row in enumerate(rows):
-        first = min(max(at - 1, 0), len(rows) - 3)
-        gaps = [logs[at] - logs[other] for other in range(first, first + 3) if other != at]
-        if min(gaps) > limit or max(gaps) < -limit:
-            strays.append(int(row))
-    return strays

@@ -5,38 +5,70 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from diffpop._errors import InputError
 from diffpop.assessment.findings import Findings
+from diffpop.data.surveys import LOSS_SIGNS
 from diffpop.plot import style
-from diffpop.plot.style import BLUE, GREEN, INK, MUTED, VERMILION, axes
+from diffpop.plot.style import BLUE, GREEN, INK, MUTED, ORANGE, PURPLE, VERMILION, axes
 
-__all__ = ["assessed_models", "forecast", "removal_options"]
+__all__ = ["assessed_models", "backtest", "forecast", "removal_options"]
+
+_LOSSES = {
+    "mortalities": ("Natural deaths", MUTED),
+    "poached": ("Poached", PURPLE),
+    "removals": ("Removed", ORANGE),
+    "introductions": ("Brought in", GREEN),
+}
 
 
 def forecast(found: Findings, ax: Axes | None = None) -> Figure:
-    """The counts, and the forecast under the recommended removal and under recent practice."""
-    figure, ax = axes(ax)
+    """The counts, the estimated abundance, the losses, and the forecast at the advised removal.
+
+    The losses have a panel of their own, unless `ax` is given.
+    """
+    number, years = found.recommended_removal, found.now + np.arange(found.settings.years + 1)
+    if ax is None and (found.surveys.losses or number):
+        figure, (ax, below) = style.panels(2, 1, (7.6, 4.8), sharex=True, height_ratios=(3, 1))
+    else:
+        figure, ax = axes(ax)
+        below = ax
     style.counts(ax, found.surveys)
-    years = found.now + np.arange(found.settings.years + 1)
-    number = found.recommended_removal
-    low, lower, median, upper, high = found.option(number).bands
-    style.band(ax, years, low, high)
-    style.band(ax, years, lower, upper)
-    ax.plot(years, median, color=BLUE, label=f"Removing {number:,}" if number else "No removal")
+    _fan(ax, found.history.time, found.history.abundance, "Estimate", MUTED)
+    bands = found.option(number).bands
+    _fan(ax, years, bands, f"Removing {number:,} a year" if number else "No removal")
     recent = round(found.recent_removal or 0)
     if recent not in (0, number):
         text = f"Removing {recent:,}, as lately"
         ax.plot(years, found.option(recent).bands[2], color=VERMILION, linestyle="--", label=text)
-    ax.hlines(found.today[2], years[0], years[-1], MUTED, ":", label="Today")
-    ax.hlines(found.floor, years[0], years[-1], INK, "-.", linewidth=0.9, label="Floor")
-    # A long upper tail would flatten all that matters.
-    tallest = max(np.nanmax(found.surveys.count), upper.max())
-    ax.set_ylim(0, max(1.05 * min(max(high.max(), tallest), 1.6 * tallest), 1))
+    text = f"Floor of {found.floor:,.0f}"
+    ax.hlines(found.floor, years[0], years[-1], INK, "-.", linewidth=0.9, label=text)
+    _losses(below, found)
+    _fit_height(ax, found, bands)
+    style.over_years(ax, "Animals", outside=True)
+    if below is not ax:
+        below.hlines(number, years[0], years[-1], BLUE, linewidth=2, label="Advised", clip_on=False)
+        below.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+        style.over_years(below, "Animals", outside=True)
+        style.label(below, y="Lost a year")
+        ax.set_xlabel("")
+    return figure
+
+
+def backtest(found: Findings, ax: Axes | None = None) -> Figure:
+    """The last counts, and how they would have been forecast from the earlier ones."""
+    if (test := found.backtest) is None:
+        raise InputError("This record is too short for a backtest, which needs ten surveys.")
+    figure, ax = axes(ax, (7.6, 3.4))
+    style.counts(ax, found.surveys.until(test.origin), "Surveys given")
+    _fan(ax, test.time, test.bands, "Forecast of the count")
+    ax.plot(test.time, test.counts, "o", color=VERMILION, markersize=4, label="Surveys held back")
+    _fit_height(ax, found, test.bands)
     style.over_years(ax, "Animals", outside=True)
     return figure
 
 
 def assessed_models(found: Findings, ax: Axes | None = None) -> Figure:
-    """The counts, and what each model expects them to be."""
+    """The counts, and what each classical fit expects them to be."""
     figure, ax = axes(ax)
     style.counts(ax, found.surveys)
     for index, verdict in enumerate(found.models):
@@ -83,3 +115,32 @@ def removal_options(found: Findings) -> Figure:
     left.yaxis.set_major_formatter("{x:,.10g}")
     right.yaxis.set_major_formatter(PercentFormatter(1))
     return figure
+
+
+def _fan(ax: Axes, times: np.ndarray, bands: np.ndarray, name: str, color: str = BLUE) -> None:
+    style.band(ax, times, bands[0], bands[4], color)
+    style.band(ax, times, bands[1], bands[3], color)
+    ax.plot(times, bands[2], color=color, label=name)
+
+
+def _fit_height(ax: Axes, found: Findings, bands: np.ndarray) -> None:
+    """A long upper tail would flatten all that matters."""
+    tallest = max(np.nanmax(found.surveys.count), bands[3].max())
+    top = min(max(bands[4].max(), tallest), 1.6 * tallest)
+    ax.set_ylim(0, max(1.05 * top, 1))
+
+
+def _losses(ax: Axes, found: Findings) -> None:
+    """Each row's losses as a yearly rate over its period, stacked. Gains hang below."""
+    (begin, end), lost = found.surveys.loss_periods(), 0.0
+    for kind, rows in found.surveys.losses.items():
+        if rows.any():
+            (name, color), rate = _LOSSES[kind], LOSS_SIGNS[kind] * rows / (end - begin)
+            bottom = lost if LOSS_SIGNS[kind] > 0 else 0.0
+            edges = np.column_stack([begin, end]).ravel()
+            low, high = (np.repeat(bottom + part, 2) for part in (0 * rate, rate))
+            # Between two rows' periods nothing is on record.
+            gaps = np.flatnonzero(begin[1:] > end[:-1] + 1e-9) * 2 + 2
+            edges, low, high = (np.insert(part, gaps, np.nan) for part in (edges, low, high))
+            ax.fill_between(edges, low, high, color=color, linewidth=0, label=name)
+            lost = lost + np.maximum(rate, 0)

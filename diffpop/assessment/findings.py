@@ -7,36 +7,36 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from diffpop._errors import InputError
+from diffpop._runtime.threads import Pool
 from diffpop.assessment import candidates
-from diffpop.assessment.candidates import Candidate, Noise
-from diffpop.assessment.futures import Futures, Turnover, draw_futures, mixed, present_time
-from diffpop.assessment.outlook import Monitoring, Outcome, Outlook
+from diffpop.assessment.candidates import Noise
+from diffpop.assessment.futures import Futures, Turnover, today_of
+from diffpop.assessment.outlook import LEVELS, Monitoring, Outcome, Outlook
+from diffpop.assessment.past import Backtest, Change, History, backtest, history_of
+from diffpop.assessment.posterior import Posterior, Question, posterior_of
+from diffpop.assessment.record import check_record, present_time, record_of
 from diffpop.assessment.settings import Settings
+from diffpop.assessment.verdicts import Verdict, verdict_of
 from diffpop.data import Surveys
 from diffpop.inference.forecasting import RECENT_YEARS, recorded_death_rate
 from diffpop.inference.uncertainty import generator
-
-_WORTH_SAMPLING = 0.01
-
-
-class Verdict(NamedTuple):
-    """What one model would advise by itself. A model that could not be fitted has no numbers."""
-
-    candidate: Candidate
-    today: float | None = None
-    removal: int | None = None
-    cautions: tuple[str, ...] = ()
+from diffpop.policy.potential import minimum_share
 
 
-class Change(NamedTuple):
-    """A change in the growth rate that the counts support. The rates are for the likeliest date."""
+class Yardstick(NamedTuple):
+    """Potential Biological Removal, with a recovery factor of 1.
 
-    earliest: float
-    latest: float
-    likeliest: float
-    before: float
-    after: float
+    Attributes:
+        limit: This year's limit: `minimum` times half of `max_rate`.
+        minimum: The 20% point of today's abundance, were that estimated by one survey.
+        max_rate: The species' fastest growth, as given or estimated, less recorded deaths.
+        outcome: The forecast if the limit is taken, and set anew after each survey.
+    """
+
+    limit: float
+    minimum: float
+    max_rate: float
+    outcome: Outcome
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,6 +59,12 @@ class Findings:
     change: Change | None
     turnover: Turnover
     monitoring: Monitoring
+    _: dataclasses.KW_ONLY
+    pbr: Yardstick
+    estimates: dict[str, np.ndarray]
+    effective_points: float
+    history: History
+    backtest: Backtest | None
 
     def option(self, number: int) -> Outcome:
         """The forecast of one of the constant removals in `options`."""
@@ -68,83 +74,103 @@ class Findings:
 def find(
     surveys: Surveys, settings: Settings, key: Any, advance: Callable[[str], None]
 ) -> Findings:
-    """Fit the family, forecast the options and pick the removal. Call it in float64."""
-    if (made := int(surveys.made.sum())) < candidates.FEWEST_SURVEYS:
-        raise InputError(
-            f"{surveys.source or 'Surveys'}: {made} surveys are too few for advice. At least "
-            f"{candidates.FEWEST_SURVEYS} are needed to measure growth and its scatter."
-        )
+    """Estimate the population, forecast the options and pick the removal. Call it in float64."""
+    check_record(surveys)
     advance("Separating survey error from real change")
-    noise = candidates.choose_noise(surveys, settings.noise)
-    advance("Fitting the models")
-    family = candidates.fit_family(surveys, noise, settings.max_rate)
-    best = max(family, key=lambda candidate: candidate.weight)
-    turnover, monitoring = _turnover(best, settings), _monitoring(best, noise)
-    luck, mixing, *keys = jax.random.split(key, len(family) + 2)
-
-    def outlook(futures: Futures) -> Outlook:
-        return Outlook(futures, turnover.variance, monitoring, settings, luck)
-
-    verdicts, parts, weights = [], [], []
-    for candidate, own in zip(family, keys, strict=True):
-        if not (candidate.fit.converged and np.isfinite(candidate.fit.aicc)):
-            verdicts.append(Verdict(candidate))
-            continue
-        advance(f"Forecasting: {candidate.name}")
-        limit = None if candidate.excluded else settings.max_rate
-        bayes = settings.bayes and candidate.weight >= _WORTH_SAMPLING
-        futures, cautions = draw_futures(
-            candidate, turnover, noise.process_sd, limit, settings.replicates, own, bayes
-        )
-        alone = outlook(futures)
-        verdicts.append(Verdict(candidate, alone.target, alone.largest_quota(), cautions))
-        parts, weights = [*parts, futures], [*weights, candidate.weight]
+    record, variance = record_of(surveys), settings.demographic_variance
+    posterior = posterior_of(record, Question(variance, settings.max_rate, settings.noise))
+    history, change = history_of(posterior)
+    deaths = _death_rate(surveys, history) if settings.death_rate is None else settings.death_rate
+    turnover = Turnover(deaths, posterior.variance + deaths if variance is None else variance)
+    monitoring, process_sd = _monitoring(posterior), posterior.traits.process_sd @ posterior.weights
+    noise = candidates.noise_for(surveys, settings.noise, float(process_sd), monitoring.cv)
 
     advance("Forecasting the options")
-    random = generator(mixing)
-    overall = outlook(mixed(parts, weights, settings.replicates, random))
-    guess = sum((one.removal or 0) * one.candidate.weight for one in verdicts)
-    removal, recent = overall.largest_quota(guess=round(guess)), _recent_removal(surveys)
-    numbers = _numbers_to_show(removal, recent, overall.target, settings)
-    options = tuple(overall.forecast("quota", number) for number in numbers)
-    advance("Searching for the best rules")
+    with Pool() as pool:
+        # These spend their time compiling, which goes on beside the forecasts. The slowest is last.
+        classical = [
+            pool.submit(candidates.fitted, name, surveys, noise, settings.max_rate)
+            for name in reversed(candidates.LAWS)
+        ]
+        random = generator(key)
+        futures = posterior.futures(settings.replicates, random)
+        futures = today_of(futures, surveys, turnover, random)
+        outlook = Outlook(futures, turnover, monitoring, settings, random)
+        removal, recent = outlook.largest_quota(), _recent_removal(surveys)
+        numbers = _numbers_to_show(removal, recent, outlook.target, settings)
+        options = tuple(outlook.forecast("quota", number) for number in numbers)
+        advance("Searching for the best rules")
+        rules, estimates = tuple(outlook.best_rules(removal)), _estimates(futures, posterior)
+        fastest = settings.max_rate or float(estimates["max_rate"][2])
+        tested = backtest(surveys, posterior)
+
+        advance("Fitting the classical models")
+        family = candidates.weighed([one for job in classical[::-1] for one in job.result()])
+        keyed = zip(family, jax.random.split(key, len(family)), strict=True)
+        models = tuple(verdict_of(one, noise, turnover, settings, own) for one, own in keyed)
     return Findings(
         surveys=surveys,
         settings=settings,
         recommended_removal=removal,
         sustainable=options[0].passes,
-        simulation_range=overall.simulation_range(removal),
+        simulation_range=outlook.simulation_range(removal),
         now=present_time(surveys),
-        today=overall.today,
-        floor=overall.floor,
+        today=outlook.today,
+        floor=outlook.floor,
         recent_removal=recent,
         options=options,
-        rules=tuple(overall.best_rules(removal)),
-        models=tuple(verdicts),
+        rules=rules,
+        models=models,
         noise=noise,
-        change=_change(best, noise),
+        change=change,
         turnover=turnover,
         monitoring=monitoring,
+        pbr=_yardstick(outlook, max(fastest - deaths, 0.0), monitoring),
+        estimates=estimates,
+        effective_points=posterior.effective_points,
+        history=history,
+        backtest=tested,
     )
 
 
-def _turnover(best: Candidate, settings: Settings) -> Turnover:
-    """By default the least that the record implies: the births behind growth, and the deaths."""
-    deaths, variance = settings.death_rate, settings.demographic_variance
-    deaths = recorded_death_rate(best.fit.surveys) if deaths is None else deaths
-    least = abs(best.fit.problem.sizes.rate) + deaths
-    return Turnover(deaths, least if variance is None else variance)
+def _death_rate(surveys: Surveys, history: History) -> float:
+    """The recorded rate, with the estimate of abundance in place of any count that is a slip."""
+    slip, estimate = (
+        np.interp(surveys.time, history.time, x) for x in (history.slip, history.abundance[2])
+    )
+    counts = np.where(slip > 0.5, estimate, surveys.count)
+    return recorded_death_rate(surveys, counts)
 
 
-def _monitoring(best: Candidate, noise: Noise) -> Monitoring:
+def _monitoring(posterior: Posterior) -> Monitoring:
     """Surveys as good and as frequent as the last five."""
-    fit, surveys = best.fit, best.fit.surveys
-    counts = np.maximum(surveys.count[surveys.made][-5:], 1.0)
-    fitted = fit.params.get("survey_sd", 0.0)
-    fitted = np.sqrt(np.expm1(fitted**2)) if noise.scale == "log" else fitted / counts
-    stated = np.nan if surveys.se is None else surveys.se[surveys.made][-5:] / counts
-    cv = np.median(np.where(np.isnan(stated), fitted, stated))
-    return Monitoring(float(cv), max(round(np.median(np.diff(fit.time[-6:]))), 1))
+    record, estimated = posterior.record, float(posterior.traits.survey_sd @ posterior.weights)
+    variance = np.median(np.nan_to_num(record.stated[record.seen][-5:], nan=estimated**2))
+    gap = np.median(np.diff(record.time[record.seen][-6:]))
+    return Monitoring(float(np.sqrt(np.expm1(variance))), max(round(gap), 1))
+
+
+def _estimates(futures: Futures, posterior: Posterior) -> dict[str, np.ndarray]:
+    traits, record = futures.traits, posterior.record
+    fastest = futures.rate + traits.release
+    crowding = traits.release * np.exp(
+        np.minimum(traits.theta * (np.log(np.maximum(futures.animals, 1)) - futures.level), 50)
+    )
+    draws = {
+        "growth": np.minimum(fastest + futures.wander - crowding, futures.max_rate or np.inf),
+        "max_rate": fastest,
+        "process_sd": traits.process_sd,
+        "wander_sd": traits.wander_sd,
+        "crash_chance": traits.crash_chance(1.0),
+    }
+    if np.isnan(record.stated[record.seen]).any():
+        draws["survey_sd"] = traits.survey_sd
+    return {name: np.quantile(values, LEVELS) for name, values in draws.items()}
+
+
+def _yardstick(outlook: Outlook, max_rate: float, monitoring: Monitoring) -> Yardstick:
+    minimum = outlook.target * float(minimum_share(monitoring.cv**2, np))
+    return Yardstick(minimum * max_rate / 2, minimum, max_rate, outlook.forecast("pbr", max_rate))
 
 
 def _recent_removal(surveys: Surveys) -> float | None:
@@ -167,10 +193,3 @@ def _numbers_to_show(
     rounded = range(gap, int(reach) + gap, gap)
     practice = [] if recent is None else [round(recent)]
     return sorted({0, removal, removal + 1, *practice, *rounded, *settings.removals})
-
-
-def _change(best: Candidate, noise: Noise) -> Change | None:
-    if not best.name.startswith(candidates.CHANGE):
-        return None
-    dates = (*candidates.change_dates(best, noise), *best.fit.options.breaks)
-    return Change(*dates, *best.fit.params["r"].tolist())

@@ -36,9 +36,10 @@ def assess(
 ) -> Assessment:
     """How many animals can be removed each year, from counts and recorded losses.
 
-    It fits a family of growth models and forecasts each option with all of them. The advice is the
-    largest whole yearly removal under which the median forecast ends at or above today's abundance
-    and the risk stays within its limit. Print the result, or `save` it as a report.
+    It forecasts each option with a Bayesian state-space model, in which growth wanders and may be
+    density dependent. The advice is the largest whole yearly removal under which the median
+    forecast ends at or above today's abundance and the risk stays within its limit. Print the
+    result, or `save` it as a report.
 
     Args:
         surveys: `Surveys`, or anything that `read_surveys` opens with no options.
@@ -47,15 +48,18 @@ def assess(
         risk: The greatest acceptable chance of ever falling to the floor.
         floor: The abundance to stay above, as a share of today's.
         max_rate: The fastest growth that the species can achieve in a year, before recorded deaths.
-            A fit that needs more gets no weight, and is fitted again with r at this limit.
+            Faster growth gets no weight. A classical fit that needs it is fitted again with r at
+            this limit.
         removals: Yearly removals to forecast, beside those chosen for you.
-        noise: `"observation"`, `"process"` or `"both"`, as in `fit`. By default the counts decide.
+        noise: `"observation"`, `"process"` or `"both"`, as in `fit`. The first two rule out the
+            other kind of noise. By default both are averaged over.
         death_rate: Future natural deaths and poaching per animal and year, in place of the recorded
             rate of the last ten years. Deaths that were never recorded are already in the growth.
         demographic_variance: The variance of one animal's contribution to the next year. By
             default the least that the record implies.
         unit: How many animals a count or a loss of 1 stands for, such as 1000.
-        bayes: Draw each model's parameters from its posterior, and not about its best fit.
+        bayes: Draw each classical model's parameters from its posterior, and not about its best
+            fit. The advice always rests on a posterior.
         replicates: How many futures to simulate.
         progress: A function that is told each stage of the work.
     """
@@ -67,8 +71,6 @@ def assess(
     with float64():
         animals, tell = _in_animals(table, settings.unit), progress or (lambda stage: None)
         found = find(animals, settings, jax.random.key(seed), tell)
-        for outcome in (*found.options, *found.rules):
-            outcome.bands  # noqa: B018 (it is cached, and must be simulated in float64)
     return Assessment(**vars(found), seed=seed)
 
 

@@ -3,18 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from diffpop._errors import InputError
-from diffpop.assessment.futures import Futures, NetGrowth
+from diffpop.assessment.futures import Futures, Turnover, steps_of
 from diffpop.assessment.settings import Settings
-from diffpop.demography import Growth
-from diffpop.growth import ThetaLogistic
-from diffpop.policy import Quota, Survey, ThresholdSlope
-from diffpop.results.estimate import Estimate, order_statistic, proportion, quantile_ranks
-from diffpop.simulation import Draws, Model, simulate_blocks
+from diffpop.policy.potential import minimum_share
+from diffpop.results.estimate import Estimate, median, proportion
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -31,11 +27,12 @@ class Outcome:
     """The forecast of one option.
 
     Attributes:
-        kind: `"quota"`, `"proportional"` or `"escapement"`.
-        setting: The yearly number, the share of the estimate, or the level left.
+        kind: `"quota"`, `"proportional"`, `"escapement"` or `"pbr"`.
+        setting: The yearly number, the share of the estimate, the level left, or PBR's growth rate.
         risk: The chance of having fallen to the floor, by year.
         median: The median abundance at the end.
-        removed: The mean number removed in a year.
+        typical: The number removed in a year, averaged over the years, in the median future.
+        removed: The mean of that over the futures, which a few that grow fast can carry.
         idle: The share of years in which none are removed.
     """
 
@@ -48,6 +45,7 @@ class Outcome:
     holds_numbers: bool
     within_risk: bool
     _rerun: Callable[[], np.ndarray] = dataclasses.field(repr=False)
+    typical: Estimate = dataclasses.field(kw_only=True)
 
     @property
     def passes(self) -> bool:
@@ -55,8 +53,8 @@ class Outcome:
 
     @functools.cached_property
     def bands(self) -> np.ndarray:
-        """Abundance at `LEVELS`, by year."""
-        return np.quantile(self._rerun(), LEVELS, axis=0, method="inverted_cdf")
+        """Abundance at the 5, 25, 50, 75 and 95% points, by year."""
+        return np.quantile(self._rerun(), LEVELS, axis=1, method="inverted_cdf")
 
 
 class Outlook:
@@ -65,21 +63,27 @@ class Outlook:
     def __init__(
         self,
         futures: Futures,
-        variance: float,
+        turnover: Turnover,
         monitoring: Monitoring,
         settings: Settings,
-        key: Any,
+        random: np.random.Generator,
     ) -> None:
-        self.settings, self._key = settings, key
-        self.today = np.quantile(futures.today, LEVELS)
+        self.settings, self._monitoring = settings, monitoring
+        self.today = np.quantile(futures.animals, LEVELS)
         # Half an animal short is no fall: the simulated counts are whole, and this need not be.
         self.target = float(np.round(self.today[2]))
         self.floor = settings.floor * self.target
-        law = NetGrowth(ThetaLogistic(futures.r, futures.K, futures.theta), futures.trend)
-        self._growth = Draws(Growth(law, "flow", futures.process_sd, np.asarray(variance)))
-        self._start = Draws(futures.today)
-        self._survey = Survey(monitoring.cv, every=monitoring.every)
-        self.forecast = functools.cache(self._forecast)
+        self._start = np.floor(futures.animals + random.random(len(futures.animals)))
+        self._steps = [s for s, _ in steps_of(futures, np.ones(settings.years), turnover, random)]
+        shape, sd = (settings.years, len(self._start)), np.sqrt(np.log1p(monitoring.cv**2))
+        self._errors = np.exp(sd * random.standard_normal(shape, np.float32) - sd**2 / 2)
+        self._lots = random.random(shape, np.float32)
+        self._known: dict[tuple[str, float], Outcome] = {}
+
+    def forecast(self, kind: str, setting: float) -> Outcome:
+        if (kind, setting) not in self._known:
+            self._known[kind, setting] = self._forecast(kind, setting)
+        return self._known[kind, setting]
 
     def largest_quota(self, passes: Callable[[Outcome], bool] | None = None, guess: int = 0) -> int:
         """The largest whole yearly removal that passes, or 0."""
@@ -123,49 +127,55 @@ class Outlook:
             lambda n: n < highest and not level(n).passes, int(self.target / notch)
         )
         levels = [level(int(least * part)) for part in (1.0, 1.1, 1.25, 1.5, 2.0)]
-        useful = [[o for o in tried if o.passes and o.removed > 0.05] for tried in (shares, levels)]
-        return [max(tried, key=lambda outcome: outcome.removed) for tried in useful if tried]
+        useful = [
+            [o for o in tried if o.passes and o.typical.value > 0.05] for tried in (shares, levels)
+        ]
+        return [max(tried, key=lambda one: one.typical.value) for tried in useful if tried]
 
     def _forecast(self, kind: str, setting: float) -> Outcome:
         total, removed = self._run(kind, setting)
-        fallen = np.minimum.accumulate(total, axis=1) <= self.floor
-        risk = proportion(fallen.mean(axis=0), len(total))
-        ranks = quantile_ranks(np.asarray(0.5), len(total)) - 1
-        median = order_statistic(*np.partition(total[:, -1], ranks)[ranks, None])[0]
+        fallen = np.logical_or.accumulate(total <= self.floor)
+        risk, final = proportion(fallen.mean(axis=1), total.shape[1]), median(total[-1])
         return Outcome(
             kind,
             setting,
             risk,
-            median,
+            final,
             float(removed.mean()),
             float(np.mean(removed == 0)),
-            bool(median.value >= self.target > 0),
+            bool(final.value >= self.target > 0),
             bool(risk.value[-1] <= self.settings.risk),
-            lambda: self._run(kind, setting)[0],
+            functools.partial(self._totals, kind, setting),
+            typical=median(removed.mean(axis=0)),
         )
 
+    def _totals(self, kind: str, setting: float) -> np.ndarray:
+        return self._run(kind, setting)[0]
+
     def _run(self, kind: str, setting: float) -> tuple[np.ndarray, np.ndarray]:
-        """Abundance and removals. Every option is a case of one model, which compiles once."""
-        quota = setting if kind == "quota" else 0
-        level, slope = {"proportional": (0, setting), "escapement": (setting, 1)}.get(kind, (0, 0))
-        # A quota is spread through the year, as the fits take past removals to have been.
-        model = Model(
-            survey=self._survey,
-            rule=ThresholdSlope(level, slope, surveyed=True),
-            early=Quota(quota - quota // 2),
-            growth=self._growth,
-            late=Quota(quota // 2),
-        )
-        years, replicates = self.settings.years, self.settings.replicates
-        try:
-            blocks = list(simulate_blocks(model, self._start, years, replicates, key=self._key))
-        except InputError as error:
-            raise InputError(
-                f"The fitted growth is too uncertain to forecast {years} years ahead. Give the "
-                f"species' greatest growth rate, or fewer years. {error}"
-            ) from None
-        totals = np.concatenate([runs.total for runs in blocks])
-        return totals, np.concatenate([sum(runs.removed.values()) for runs in blocks])
+        """Abundance and removals, on the axes (year, future)."""
+        cv, every = self._monitoring
+        level, share = (setting, 1.0) if kind == "escapement" else (0.0, setting)
+        share *= minimum_share(cv**2, np) / 2 if kind == "pbr" else 1.0
+        animals = believed = self._start
+        totals, removed = [animals], []
+        for year, step in enumerate(self._steps):
+            if kind == "quota":
+                # A quota is spread through the year, as past removals are taken to have been.
+                early, late = setting - setting // 2, setting // 2
+            else:
+                believed = animals * self._errors[year] if year % every == 0 else believed
+                early, late = (
+                    np.floor(share * np.maximum(believed - level, 0) + self._lots[year]),
+                    0,
+                )
+            early = np.minimum(early, animals)
+            believed = believed if kind in ("quota", "pbr") else believed - early
+            animals = step.drawn(animals - early)
+            late = np.minimum(late, animals)
+            totals.append(animals := animals - late)
+            removed.append(early + late)
+        return np.array(totals), np.array(removed)
 
 
 def _last_true(holds: Callable[[int], bool], guess: int) -> int:

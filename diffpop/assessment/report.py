@@ -9,13 +9,15 @@ import numpy as np
 from markupsafe import Markup
 
 from diffpop.assessment import _words as words
+from diffpop.assessment._cautions import cautions
 from diffpop.assessment._words import animals
-from diffpop.assessment.findings import Findings, Verdict
+from diffpop.assessment.findings import Findings
 from diffpop.assessment.outlook import LEVELS, Outcome
+from diffpop.assessment.verdicts import Verdict
 from diffpop.report import kit
 from diffpop.report.kit import Answer, Drawing, Heading, Notes, Part, Report, Warnings
 from diffpop.report.output import csv_text
-from diffpop.report.page import MISSING, described, number, percent
+from diffpop.report.page import MISSING, amount, described, number, percent
 from diffpop.results import Table
 from diffpop.results.tables import with_warnings
 
@@ -31,7 +33,14 @@ class Assessment(Findings, Report):
         today: Abundance now, at the 5, 25, 50, 75 and 95% points.
         options: The forecast of each constant removal, smallest first, as an `Outcome`.
         rules: The same for the best proportional and escapement rules that pass the same test.
-        models: Each model of the family, with its weight and its own advice, as a `Verdict`.
+        pbr: Potential Biological Removal, for comparison, as a `Yardstick`.
+        estimates: The posterior's five points for `growth` today, `max_rate`, `process_sd`,
+            `wander_sd`, `crash_chance`, and `survey_sd` if any survey has no standard error.
+        effective_points: The effective sample size of the posterior.
+        history: The estimate of past abundance, as a `History`.
+        change: A change in growth that crowding does not explain, as a `Change`, or None.
+        backtest: How the last surveys would have been forecast, as a `Backtest`, or None.
+        models: Each classical fit, with its weight and its own advice, as a `Verdict`.
     """
 
     seed: int
@@ -40,32 +49,45 @@ class Assessment(Findings, Report):
 
     def answer(self) -> list[str]:
         """The advice, in paragraphs."""
-        return words.answer(self)
+        return [*words.headline(self), *words.alternatives(self)]
 
     def warnings(self) -> list[str]:
         """What could make the advice wrong for this table."""
-        return words.cautions(self)
+        return cautions(self)
 
     def tables(self) -> dict[str, Table]:
-        """The options, the rules and the models, as they are printed."""
+        """The options, the rules, the estimates and the classical fits, as they are printed."""
         ahead = [f"Median in {self.settings.years} years", "90% range", "Risk"]
         options = [[animals(o.setting), *_forecast_cells(o), _test_result(o)] for o in self.options]
         rules = [
-            [words.rule_name(o), number(o.removed, 2), percent(o.idle, 0), *_forecast_cells(o)]
-            for o in self.rules
+            [
+                words.rule_name(o),
+                amount(o.typical),
+                percent(o.idle, 0),
+                *_forecast_cells(o),
+                _test_result(o),
+            ]
+            for o in (*self.rules, self.pbr.outcome)
         ]
-        least = min(one.candidate.fit.aicc for one in self.models if not one.candidate.excluded)
+        estimates = [
+            [text, percent(points[2]), f"{percent(points[0])} to {percent(points[-1])}"]
+            for name, text in words.ESTIMATES.items()
+            if (points := self.estimates.get(name)) is not None and points.any()
+        ]
+        believed = (one.candidate.fit.aicc for one in self.models if not one.candidate.excluded)
+        least = min(believed, default=np.nan)
         models = [_model_cells(one, least) for one in self.models]
         return kit.filled(
             options=Table("Fixed removals", ["Each year", *ahead, "Test"], options, (4,)),
             rules=Table(
                 "Rules that follow the surveys",
-                ["Rule", "Mean a year", "Years with none", *ahead],
+                ["Rule", "Typical yield", "Years with none", *ahead, "Test"],
                 rules,
-                (0,),
+                (0, 6),
             ),
+            estimates=Table("Estimates", ["", "Median", "90% range"], estimates),
             models=Table(
-                "What each model would advise alone",
+                "What each classical fit would advise alone",
                 ["Model", "r", "K", "ΔAICc", "Weight", "Today", "Removal"],
                 models,
                 (0,),
@@ -94,6 +116,12 @@ class Assessment(Findings, Report):
             "monitoring": self.monitoring._asdict(),
             "options": [_outcome_record(outcome) for outcome in self.options],
             "rules": [_outcome_record(outcome) for outcome in self.rules],
+            "pbr": self.pbr._asdict() | {"outcome": _outcome_record(self.pbr.outcome)},
+            "estimates": {name: _quantiles(points) for name, points in self.estimates.items()},
+            "effective_points": self.effective_points,
+            "history": self.history._asdict() | {"abundance": _quantiles(self.history.abundance)},
+            "backtest": self.backtest
+            and self.backtest._asdict() | {"bands": _quantiles(self.backtest.bands)},
             "models": [_model_record(one) for one in self.models],
             "assumptions": words.assumptions(self),
             "reading_notes": self.surveys.notes,
@@ -112,17 +140,22 @@ class Assessment(Findings, Report):
         from diffpop.assessment import figures
 
         tables = self._marked_tables()
-        yield from (Answer(self.answer(), "answer headline"), Warnings(self.warnings()))
+        yield Answer(words.headline(self), "answer headline")
         yield Drawing(partial(figures.forecast, self), words.FORECAST)
+        yield from (Warnings(self.warnings()), *words.alternatives(self))
         yield from (Heading("The options"), words.options(self), tables["options"])
         yield Drawing(partial(figures.removal_options, self), "An option must pass on both sides.")
-        if self.rules:
-            yield from (words.rules(self), tables["rules"])
-        yield from (Heading("The models"), words.MODELS, tables["models"])
-        caption = "Each model's estimate of abundance."
-        if self.noise.structure == "process":
-            caption = "What each model predicts from the survey before."
-        yield Drawing(partial(figures.assessed_models, self), caption)
+        yield from (tables["rules"], words.rules(self))
+        if self.backtest:
+            yield Heading("How it would have forecast the last years")
+            yield Drawing(partial(figures.backtest, self), words.backtest(self.backtest))
+        yield from (Heading("What the counts show"), words.ESTIMATED, tables["estimates"])
+        if self.models:
+            yield from (Heading("The classical fits"), words.MODELS, words.classical(self))
+            caption = "Each fit's estimate of abundance."
+            if self.noise.structure == "process":
+                caption = "What each fit predicts from the survey before."
+            yield from (tables["models"], Drawing(partial(figures.assessed_models, self), caption))
         for candidate in (one.candidate for one in self.models):
             notes = [f"It has no weight: {candidate.excluded}."] * bool(candidate.excluded)
             notes += [text for text in candidate.fit.warnings if text not in self.surveys.warnings]
@@ -154,14 +187,14 @@ class Assessment(Findings, Report):
             )
         ]
         for records in (options, models):
-            yield csv_text(list(records[0]), [row.values() for row in records])
+            yield csv_text(list(records[0]) if records else ["name"], [r.values() for r in records])
         yield csv_text(["kind", "setting", "time", "risk", *_quantiles(self.today)], forecast)
 
     def __repr__(self) -> str:
         return with_warnings(self.answer(), self.warnings())
 
 
-def _quantiles(values: np.ndarray) -> dict[str, float]:
+def _quantiles(values: np.ndarray) -> dict[str, Any]:
     names = ["median" if level == 0.5 else f"q{100 * level:02.0f}" for level in LEVELS]
     return dict(zip(names, values.tolist(), strict=True))
 
@@ -190,7 +223,7 @@ def _model_cells(one: Verdict, least: float) -> list[Any]:
             return "unknown"
         return ", then ".join(number(v) for v in np.ravel(fit.params.get(parameter, np.nan)))
 
-    delta = f"{fit.aicc - least:.1f}" if np.isfinite(fit.aicc) else MISSING
+    delta = f"{fit.aicc - least:.1f}" if np.isfinite(fit.aicc - least) else MISSING
     weight = "none" if candidate.excluded else percent(candidate.weight, 0)
     return [name, shown("r"), shown("K"), delta, weight, one.today, one.removal]
 
@@ -205,6 +238,8 @@ def _outcome_record(outcome: Outcome) -> dict[str, Any]:
         **{f"final_{name}": value for name, value in _quantiles(outcome.bands[:, -1]).items()},
         "mean_removed": outcome.removed,
         "years_without_removal": outcome.idle,
+        "median_removed": outcome.typical.value,
+        "median_removed_se": outcome.typical.se,
     }
 
 

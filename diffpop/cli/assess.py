@@ -26,9 +26,9 @@ def command(
         float | None, option("V", "The variance of one animal's contribution to the next year.")
     ] = None,
     noise: Annotated[
-        str | None, option("KIND", "observation, process or both. By default the counts decide.")
+        str | None, option("KIND", "observation, process or both. By default both are weighed.")
     ] = None,
-    bayes: Annotated[bool, common.switch("--bayes", "Draw parameters from posteriors.")] = False,
+    bayes: Annotated[bool, common.switch("--bayes", "Sample the classical fits too.")] = False,
     unit: Annotated[
         float | None, option("N", "Animals for each 1 in the table, if it is in thousands, say.")
     ] = None,

@@ -26,8 +26,12 @@ class FittedModel(NamedTuple):
     initial: Any
 
 
-def recorded_death_rate(surveys: Surveys) -> float:
-    """Natural deaths and poaching per counted animal and year, over the last ten years."""
+def recorded_death_rate(surveys: Surveys, counts: np.ndarray | None = None) -> float:
+    """Natural deaths and poaching per animal and year, over the last ten years.
+
+    `counts`, one for each row, stand in for those of the table.
+    """
+    counts = surveys.count if counts is None else counts
     kinds = [kind for kind in ("mortalities", "poached") if kind in surveys.losses]
     if not kinds:
         return 0.0
@@ -36,7 +40,7 @@ def recorded_death_rate(surveys: Surveys) -> float:
     end = ends[recorded][-1]
     start = max(end - RECENT_YEARS, begins[0])
     middles = start + (np.arange(1000) + 0.5) / 1000 * (end - start)
-    present = np.interp(middles, surveys.time[surveys.made], surveys.count[surveys.made]).mean()
+    present = np.interp(middles, surveys.time[surveys.made], counts[surveys.made]).mean()
     if present == 0:
         raise InputError("No animals were counted in the last ten years, so give a death rate.")
     return float(surveys.losses_between(start, end, *kinds) / (present * (end - start)))

@@ -54,7 +54,7 @@ def axes(ax: Axes | None = None, size: tuple[float, float] = SIZE) -> tuple[Figu
 def panels(
     rows: int, columns: int, size: tuple[float, float] = SIZE, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A new styled figure and its panels, row by row. `shared` is `sharex` or `sharey`."""
+    """A new styled figure and its panels, row by row. `shared` goes to `subplots`."""
     figure = _Figure(figsize=size, layout="constrained", facecolor="white")
     FigureCanvasAgg(figure)
     grid = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import diffpop as dp
-from diffpop.assessment.alarms import stray_rows, surge_in_deaths
+from diffpop.assessment.alarms import surge_in_deaths
 from diffpop.inference.forecasting import recorded_death_rate
 
 YEARS = np.arange(2014, 2021)
@@ -19,16 +19,3 @@ def surge(poached):
 def test_a_wave_of_poaching():
     assert surge([1, 0, 2, 3, 1, 12, 35]) == (1, pytest.approx(44 / 268, rel=0.05))
     assert surge([1, 0, 2, 3, 1, 0, 4]) is None
-
-
-@pytest.mark.parametrize("row", [0, 3, 6])
-@pytest.mark.parametrize("slip", [10, 0.1])
-def test_a_digit_too_many_or_too_few(row, slip):
-    counts = np.array(COUNTS, float)
-    counts[row] *= slip
-    assert stray_rows(dp.Surveys(YEARS, counts)) == [row]
-
-
-def test_real_tables_raise_no_alarm():
-    for name in ("hluhluwe_black_rhino", "hluhluwe_white_rhino"):
-        assert stray_rows(dp.datasets.load(name)) == []
