@@ -48,34 +48,34 @@ class Kind(NamedTuple):
 # From `examples/benchmarks/calibrate_priors.py`, on the Global Population Dynamics Database (NERC
 # Centre for Population Biology 2010).
 SLOW = Kind(
-    0.55,
+    0.59,
     following=False,
     traits={
         "process_sd": (0.035, 0.75, 1.0),
-        "survey_sd": (0.08, 0.85, 0.0),
+        "survey_sd": (0.092, 0.85, 0.0),
         "wander_sd": (0.043, 0.72, 0.45),
         "wander_years": (7.0, 0.9, 0.0),
-        "level_sd": (0.02, 0.8, 0.5),
+        "level_sd": (0.022, 0.8, 0.5),
         "release": (0.04, 0.55, 0.2),
         "theta": (1.0, 0.6, 0.0),
         "rate_sd": (0.025, 0.6, 0.0),
-        "crash_odds": (0.02, 0.9, 0.0),
+        "crash_odds": (0.021, 0.9, 0.0),
         "slip_odds": (0.01, 0.8, 0.0),
     },
 )
 FAST = Kind(
-    0.45,
+    0.41,
     following=True,
     traits={
         "process_sd": (0.26, 0.35, 1.0),
-        "survey_sd": (0.11, 0.9, 0.3),
+        "survey_sd": (0.103, 0.9, 0.3),
         "wander_sd": (0.033, 0.65, 0.0),
         "wander_years": (7.0, 0.9, 0.0),
         "level_sd": (0.1, 0.6, 0.2),
-        "release": (0.8, 0.9, 0.6),
+        "release": (0.65, 1.05, 0.5),
         "theta": (0.5, 0.7, 0.0),
         "rate_sd": (0.02, 0.7, 0.0),
-        "crash_odds": (0.05, 0.9, 0.0),
+        "crash_odds": (0.045, 0.9, 0.0),
         "slip_odds": (0.01, 0.8, 0.0),
     },
 )

@@ -25,6 +25,9 @@ START = {
     "crash_odds": (0.02, 0.05),
 }
 START_SHARE, FREEDOM, FOLDS = 0.55, 0.3, 5
+# These may only rise. The database's series return to their means more than others do: a random
+# walk's 50% range holds two thirds of them.
+WIDENING = ("process_sd", "wander_sd", "level_sd")
 
 
 def kinds_at(shifts: np.ndarray) -> tuple[Kind, ...]:
@@ -57,7 +60,8 @@ def calibrated(points: np.ndarray, near: np.ndarray, weights: np.ndarray) -> tup
         score = np.log(np.sum(tilt * near, axis=1) / tilt.sum(axis=1))
         return shifts @ shifts / FREEDOM**2 / 2 - score @ weights
 
-    return kinds_at(optimize.minimize(cost, zero, method="L-BFGS-B", tol=1e-6).x)
+    least = [-np.inf, *np.repeat([0.0 if name in WIDENING else -np.inf for name in START], 2)]
+    return kinds_at(optimize.minimize(cost, zero, bounds=optimize.Bounds(least), tol=1e-6).x)
 
 
 def main(path: str) -> None:
