@@ -114,9 +114,11 @@ def backtest(test: Backtest) -> str:
 
 
 def classical(found: Findings) -> str:
+    first = found.models[0].candidate.fit.time[0]
+    since = f" They use the surveys from {first:.10g} on." * bool(first > found.history.time[0])
     return (
         f"They read the scatter of the counts as {NOISES[found.noise.structure]}. "
-        f"{found.noise.reason}"
+        f"{found.noise.reason}{since}"
     )
 
 

@@ -27,6 +27,8 @@ _DATE_DROP = 1.92
 _MOST_DATES = 6
 # More dates than this are tried coarsely and then finely, so that the time stays linear.
 _MOST_TRIED = 32
+# No one law holds for longer, and a fit to centuries takes minutes to find that out.
+_MOST_YEARS, _FEWEST_KEPT = 100, 10
 
 
 class Noise(NamedTuple):
@@ -81,7 +83,9 @@ def noise_for(surveys: Surveys, asked: str | None, process_sd: float, survey_sd:
 
 def fitted(name: str, surveys: Surveys, noise: Noise, max_rate: float | None) -> list[Candidate]:
     """One of `LAWS`, and the same with r at the species' limit if it needs more."""
-    options = Options(noise.structure, noise.scale)
+    options, times = Options(noise.structure, noise.scale), surveys.time[surveys.made]
+    if (first := min(times[-1] - _MOST_YEARS, times[-_FEWEST_KEPT:][0])) > times[0]:
+        surveys = surveys.since(first)
     try:
         fits = _dated(surveys, options) if name == CHANGE else _fits(LAWS[name], surveys, [options])
     except InputError:

@@ -47,7 +47,8 @@ class Step(NamedTuple):
 
     def grown(self, animals: np.ndarray) -> np.ndarray:
         """The expected number at the step's end."""
-        growth = self.growth.growth(np.log(np.maximum(animals, 1e-9)))
+        size = np.log(np.maximum(animals, 1e-9), dtype=self.shock.dtype)
+        growth = self.growth.growth(size)
         growth = np.minimum(np.minimum(growth, self.fastest) + self.shock, 50)
         return np.minimum(animals * np.exp(growth), _MOST_ANIMALS)
 
@@ -63,14 +64,16 @@ def steps_of(
     """Steps of these lengths, each with the wander and the level that it leaves."""
     traits, deaths, count = futures.traits, turnover.death_rate, len(futures.animals)
     limit = np.inf if futures.max_rate is None else futures.max_rate
+    # Single precision is several times as fast. It errs by about 1e-6 a year, unless theta is tiny.
+    kind = np.float32 if traits.theta.min() > 0.02 else np.float64
     for years in gaps:
         z, lots = random.standard_normal((5, count)), random.random((2, count))
         _, _, wander, rate, level, _ = futures
         crash = (lots[0] < traits.crash_chance(years)) * traits.crash_sd * (z[0] + CRASH_SHIFT)
         step = Step(
-            growth=flow(traits, rate + wander - deaths, level, years),
-            fastest=(limit - deaths) * years,
-            shock=crash + traits.process_sd * np.sqrt(years) * z[1],
+            growth=Flow(*np.array(flow(traits, rate + wander - deaths, level, years), kind)),
+            fastest=float((limit - deaths) * years),
+            shock=(crash + traits.process_sd * np.sqrt(years) * z[1]).astype(kind),
             luck=np.sqrt(turnover.variance * years) * z[2],
             rounding=lots[1].copy(),
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -134,7 +135,9 @@ class Outlook:
 
     def _forecast(self, kind: str, setting: float) -> Outcome:
         total, removed = self._run(kind, setting)
-        fallen = np.logical_or.accumulate(total <= self.floor)
+        fallen = total <= self.floor
+        for before, after in itertools.pairwise(fallen):
+            after |= before
         risk, final = proportion(fallen.mean(axis=1), total.shape[1]), median(total[-1])
         return Outcome(
             kind,

@@ -80,7 +80,7 @@ class Flow(NamedTuple):
     def slowing(self, size: np.ndarray) -> np.ndarray:
         """Theta times the log growth that crowding takes away, from this log abundance."""
         load = self.offset + self.theta * size
-        return np.maximum(load, 0) + np.log1p(np.exp(-np.abs(load)))
+        return np.maximum(load, 0) + np.log(1 + np.exp(-np.abs(load)))
 
     def growth(self, size: np.ndarray) -> np.ndarray:
         return self.uncrowded - self.slowing(size) / self.theta

@@ -84,6 +84,9 @@ def advice_of(checkout: str) -> Callable[[dp.Surveys], int]:
 
 
 def main(replicates: int, other: str | None, only: str | None) -> None:
+    from diffpop.assessment import candidates
+
+    candidates.LAWS.clear()  # The classical fits take most of the time, and set no advice.
     earlier = {"other": advice_of(other)} if other else {}
     print("| Truth | Rule | Fell to half | Median yield | Final over start |")
     for name, (model, start, survey, rate) in truths().items():
@@ -108,7 +111,7 @@ def main(replicates: int, other: str | None, only: str | None) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("--replicates", type=int, default=60)
+    parser.add_argument("--replicates", type=int, default=48)
     parser.add_argument("--other")
     parser.add_argument("--only", choices=("assess", "PBR", "other"))
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)

@@ -106,4 +106,16 @@ def assess() -> list[dict]:
             first, second = wait(table, folder), wait(table, folder)
         workload = f"diffpop assess {table}"
         rows.append({"workload": workload, "seconds": second, "first_call_seconds": first})
+    for years in (50, 500):
+        random, animals = np.random.default_rng(0), [1000.0]
+        for shock in random.normal(0, 0.03, years - 1):
+            animals.append(animals[-1] * np.exp(0.12 * (1 - animals[-1] / 2000) + shock) - 40)
+        counts = np.round(animals * np.exp(random.normal(0, 0.05, years)))
+        surveys, times = dp.Surveys(np.arange(years), counts, removals=np.full(years, 40)), []
+        for _ in range(2):
+            began = time.perf_counter()
+            dp.assess(surveys, key=KEY)
+            times.append(time.perf_counter() - began)
+        workload = f"dp.assess on {years} yearly counts"
+        rows.append({"workload": workload, "seconds": times[1], "first_call_seconds": times[0]})
     return rows
