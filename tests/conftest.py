@@ -54,7 +54,7 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that the workers finish together."""
-    longest = ("test_docs", "test_examples", "test_assess", "test_devices", "test_expectation")
+    longest = ("test_docs", "test_examples", "test_strict_jax", "test_devices", "test_expectation")
     items.sort(key=lambda item: item.path.stem not in longest)
 
 

@@ -87,7 +87,7 @@ def find(
 
     advance("Forecasting the options")
     with Pool() as pool:
-        # These spend their time compiling, which goes on beside the forecasts. The slowest is last.
+        # These spend their time compiling, which goes on beside the forecasts. The slowest leads.
         classical = [
             pool.submit(candidates.fitted, name, surveys, noise, settings.max_rate)
             for name in reversed(candidates.LAWS)
