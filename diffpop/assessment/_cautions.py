@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from diffpop.assessment._words import animals
+from diffpop.assessment._words import animals, date
 from diffpop.assessment.findings import Findings
 from diffpop.assessment.record import DEATHS, record_of
 from diffpop.report.page import percent
@@ -46,7 +46,7 @@ def _of_the_model(found: Findings) -> Iterator[str]:
         )
     if found.backtest and np.mean(found.backtest.inside) < 0.5:
         yield (
-            f"A forecast from {found.backtest.origin:.10g} would have missed most of the counts "
+            f"A forecast from {date(found.backtest.origin)} would have missed most of the counts "
             "since. This population has surprised the method before, and may again."
         )
     if found.effective_points < _FEWEST_POINTS:
@@ -81,8 +81,9 @@ def _of_the_table(found: Findings) -> Iterator[str]:
     last = surveys.time[surveys.made][-1]
     if found.now > last:
         yield (
-            f"The last survey was in {last:.10g}. Today's abundance is a forecast from it, through "
-            f"the losses recorded up to {found.now:.10g}."
+            f"The last survey was in {date(last)}. Today's abundance is a forecast from it, "
+            "through "
+            f"the losses recorded up to {date(found.now)}."
         )
     if surveys.made.sum() < 10:
         yield (

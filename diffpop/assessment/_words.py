@@ -9,6 +9,7 @@ from diffpop.assessment.alarms import surge_in_deaths
 from diffpop.assessment.findings import Findings
 from diffpop.assessment.outlook import Outcome
 from diffpop.assessment.past import Backtest, Change
+from diffpop.assessment.record import pending_losses
 from diffpop.report.page import number, percent
 
 FORECAST = (
@@ -49,6 +50,14 @@ def animals(value: float) -> str:
     return "over 10 billion" if value > 1e10 else f"{value:,.0f}"
 
 
+def date(time: float) -> str:
+    return f"{time:.0f}" if time % 1 == 0 else f"{time:.1f}"
+
+
+def span(years: int) -> str:
+    return f"{years} year{'s' * (years > 1)}"
+
+
 def headline(found: Findings) -> list[str]:
     """The advice, and what a manager most needs to know about it."""
     change = [_change(found.change, found.turnover.death_rate)] if found.change else []
@@ -70,11 +79,13 @@ def alternatives(found: Findings) -> list[str]:
                 f"though less evenly: {rule_name(best).lower()}."
             )
     limit, _, _, outcome = found.pbr
+    result = "passes" if outcome.passes else "fails"
     return [
         *said,
         f"The standard yardstick, Potential Biological Removal, allows {number(limit, 2)} this "
-        f"year. Taken in full after every survey, it {'passes' if outcome.passes else 'fails'} the "
-        f"same test, with a {percent(outcome.risk.value[-1])} chance of falling to the floor.",
+        f"year. Taken in full after every survey, it {result} the same test: the median forecast "
+        f"is {_about(outcome.median.value)}, and the chance of falling to the floor is "
+        f"{percent(outcome.risk.value[-1])}.",
     ]
 
 
@@ -107,7 +118,8 @@ def rules(found: Findings) -> str:
 
 def backtest(test: Backtest) -> str:
     return (
-        f"The same method was given the surveys up to {test.origin:.10g}, and the losses since. Of "
+        f"The same method was given the surveys up to {date(test.origin)}, and the losses since. "
+        "Of "
         f"the {len(test.time)} later counts, {test.inside.sum()} were in its 90% range, which here "
         "includes survey error. One population is a small test, since its years go together."
     )
@@ -115,7 +127,7 @@ def backtest(test: Backtest) -> str:
 
 def classical(found: Findings) -> str:
     first = found.models[0].candidate.fit.time[0]
-    since = f" They use the surveys from {first:.10g} on." * bool(first > found.history.time[0])
+    since = f" They use the surveys from {date(first)} on." * bool(first > found.history.time[0])
     return (
         f"They read the scatter of the counts as {NOISES[found.noise.structure]}. "
         f"{found.noise.reason}{since}"
@@ -169,7 +181,7 @@ def _alarms(found: Findings) -> Iterator[str]:
     last = int(np.flatnonzero(surveys.made)[-1])
     for row in np.flatnonzero(surveys.made & (slip > 0.5))[-5:].tolist():
         yield (
-            f"Check the count of {animals(surveys.count[row])} in {surveys.time[row]:.10g}, which "
+            f"Check the count of {animals(surveys.count[row])} in {date(surveys.time[row])}, which "
             "is "
             "far from its neighbours. It is probably a slip, and is given little weight."
             + " If it is right, this advice is wrong."
@@ -177,9 +189,15 @@ def _alarms(found: Findings) -> Iterator[str]:
         )
     if 0.15 < slip[last] <= 0.5:
         yield (
-            f"Check the count of {animals(surveys.count[last])} in {surveys.time[last]:.10g}. It "
+            f"Check the count of {animals(surveys.count[last])} in {date(surveys.time[last])}. It "
             "may "
             "be a slip or a sudden change, and the advice allows for both until the next survey."
+        )
+    if (lost := pending_losses(surveys)[0]) > 0.1 * found.today[2] > 0:
+        yield (
+            f"About {animals(lost)} of the last year's losses fall after its survey date, so they "
+            "are not yet in today's number. The forecasts take them off first. If the survey "
+            "came later in the year, say so with --survey-at."
         )
     if found.settings.death_rate is None and (surge := surge_in_deaths(surveys, usual)):
         when = "year" if surge.years == 1 else f"{surge.years} years"
@@ -217,7 +235,7 @@ def options(found: Findings) -> str:
 def test(found: Findings) -> str:
     settings = found.settings
     return (
-        f"An option passes if the median forecast after {settings.years} years is at least today's "
+        f"An option passes if the median forecast after {span(settings.years)} is at least today's "
         f"{animals(found.today[2])}, and the chance of ever falling to {animals(found.floor)} "
         f"({100 * settings.floor:.10g}% of today's) is at most {100 * settings.risk:.10g}%."
     )
@@ -228,9 +246,9 @@ def _advice(found: Findings) -> list[str]:
     outcome = found.option(number_)
     low, _, today, _, high = found.today
     spread = "" if high - low < 1 else f" (90% range {_about(low)} to {_about(high)})"
-    now = f"There are about {_about(today)} animals in {found.now:.10g}{spread}."
+    now = f"There are about {_about(today)} animals in {date(found.now)}{spread}."
     ahead = (
-        f"the median forecast is {_about(outcome.median.value)} in {years} years, and the chance "
+        f"the median forecast is {_about(outcome.median.value)} in {span(years)}, and the chance "
         f"of falling to {_about(found.floor)} on the way is {percent(outcome.risk.value[-1])}."
     )
     recent = ""
@@ -238,6 +256,8 @@ def _advice(found: Findings) -> list[str]:
         lately = found.option(round(found.recent_removal))
         recent = f" Removals have lately averaged {number(found.recent_removal, 2)} a year"
         recent += "." if lately.passes or not lately.setting else _at_that_rate(lately)
+    if today < 0.5:
+        return ["No removal is sustainable. The population appears to have died out.", now]
     if number_:
         plural = "s" * (number_ > 1)
         headline = f"Up to {number_:,} animal{plural} can be removed each year."
@@ -245,7 +265,7 @@ def _advice(found: Findings) -> list[str]:
     if found.sustainable:
         headline = "No fixed yearly removal is sustainable: even one animal a year fails the test."
     else:
-        reasons = [] if outcome.holds_numbers else ["is expected to decline"]
+        reasons = [] if outcome.holds_numbers else ["is more likely to fall than to grow"]
         reasons += [] if outcome.within_risk else ["is at more risk than the limit allows"]
         headline = (
             f"No removal is sustainable. Even with none, the population {' and '.join(reasons)}."

@@ -47,6 +47,7 @@ def forecast(found: Findings, ax: Axes | None = None) -> Figure:
     style.over_years(ax, "Animals", outside=True)
     if below is not ax:
         below.hlines(number, years[0], years[-1], BLUE, linewidth=2, label="Advised", clip_on=False)
+        below.set_ylim(min(below.get_ylim()[0], 0), max(below.get_ylim()[1], 1.2 * number))
         below.yaxis.set_major_locator(MaxNLocator(3, integer=True))
         style.over_years(below, "Animals", outside=True)
         style.label(below, y="Lost a year")

@@ -1,8 +1,8 @@
 """The state of a population given its counts and its traits, for many sets of traits at once.
 
 This is an extended Kalman filter with heavy tails. Each survey is ordinary, a slip, or follows a
-crash. The filter keeps a normal distribution for each of the three and merges older differences
-(second-order generalised pseudo-Bayes), so the next survey can tell a slip from a crash.
+crash or a die-off. The filter keeps a normal distribution for each of the four and merges older
+differences (second-order generalised pseudo-Bayes), so the next survey can tell them apart.
 
 The last two axes of every array are (event, set of traits).
 """
@@ -14,6 +14,8 @@ import numpy as np
 
 from diffpop.assessment.population import (
     CRASH_SHIFT,
+    DIE_OFF_SD,
+    DIE_OFF_SHARE,
     LEVEL,
     RATE,
     SIZE,
@@ -25,7 +27,7 @@ from diffpop.assessment.population import (
 from diffpop.assessment.priors import EQUILIBRIUM_SD
 from diffpop.assessment.record import Record
 
-ORDINARY, SLIP, CRASH = range(3)
+ORDINARY, SLIP, CRASH, DIE_OFF = range(4)
 _TINY = 1e-300
 _JITTER = 1e-11 * np.eye(4)
 
@@ -85,7 +87,7 @@ def smoothed(
     states, events = [state], [event]
     for at in range(len(nodes) - 1, 0, -1):
         (before, _, link, _), earlier = nodes[at], nodes[at - 1].after
-        crash = traits.crash_sd * (record.seen[at] & (event == CRASH))
+        crash = _shocks(traits)[event, index] * record.seen[at]
         spread, miss = before.covariance.copy(), state[:, None] - before.mean
         spread[SIZE, SIZE] += crash**2
         miss[SIZE] -= CRASH_SHIFT * crash
@@ -166,10 +168,13 @@ def _updated(
     belief: Belief, traits: Traits, size: float, error: np.ndarray, years: float
 ) -> tuple[Belief, np.ndarray]:
     """The belief after a survey, and its log density. Within, the axes are (new, old, set)."""
-    slip, crash, none = traits.slip_chance, traits.crash_chance(years), 0 * error
-    chance = np.stack([(1 - slip) * (1 - crash), slip, (1 - slip) * crash])[:, None]
-    shock = np.stack([none, none, traits.crash_sd])[:, None]
-    error = np.stack([error, slip_variance(error), error])[:, None]
+    slip, shock = traits.slip_chance, _shocks(traits)[:, None]
+    crash = (1 - slip) * traits.crash_chance(years)
+    chance = [1 - slip - crash, slip, crash * (1 - DIE_OFF_SHARE), crash * DIE_OFF_SHARE]
+    chance = np.repeat(np.maximum(chance, 0)[:, None], len(belief.weight), axis=1)
+    # Two wild counts in a row are no slips, however unlikely the change that they show.
+    chance[SLIP, SLIP : SLIP + 1] = 0
+    error = np.stack([error, slip_variance(error), error, error])[:, None]
     spread = belief.covariance[SIZE, SIZE] + shock**2 + error
     miss = size - belief.mean[SIZE] - CRASH_SHIFT * shock
     fit = np.log(chance * belief.weight / np.sqrt(spread) + _TINY) - miss**2 / spread / 2
@@ -178,7 +183,7 @@ def _updated(
     weight = share.sum(axis=1)
     share /= weight[:, None]
 
-    link = np.repeat(belief.covariance[SIZE, :, None], 3, axis=1)
+    link = np.repeat(belief.covariance[SIZE, :, None], len(shock), axis=1)
     link[SIZE] += shock**2
     means = belief.mean[:, None] + link * (miss / spread)
     means[SIZE] += CRASH_SHIFT * shock
@@ -190,6 +195,12 @@ def _updated(
     covariance[SIZE, SIZE] += shock[:, 0] ** 2
     total = weight.sum(axis=0)
     return Belief(weight / total, mean, covariance), best + np.log(total)
+
+
+def _shocks(traits: Traits) -> np.ndarray:
+    """The SD of the jump in log abundance that comes with each event."""
+    none = np.zeros_like(traits.theta)
+    return np.stack([none, none, traits.crash_sd, none + DIE_OFF_SD])
 
 
 def _chosen(weights: np.ndarray, random: np.random.Generator) -> np.ndarray:

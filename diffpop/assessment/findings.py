@@ -14,7 +14,7 @@ from diffpop.assessment.futures import Futures, Turnover, today_of
 from diffpop.assessment.outlook import LEVELS, Monitoring, Outcome, Outlook
 from diffpop.assessment.past import Backtest, Change, History, backtest, history_of
 from diffpop.assessment.posterior import Posterior, Question, posterior_of
-from diffpop.assessment.record import check_record, present_time, record_of
+from diffpop.assessment.record import check_record, pending_losses, present_time, record_of
 from diffpop.assessment.settings import Settings
 from diffpop.assessment.verdicts import Verdict, verdict_of
 from diffpop.data import Surveys
@@ -95,7 +95,7 @@ def find(
         random = generator(key)
         futures = posterior.futures(settings.replicates, random)
         futures = today_of(futures, surveys, turnover, random)
-        outlook = Outlook(futures, turnover, monitoring, settings, random)
+        outlook = Outlook(futures, turnover, monitoring, settings, random, pending_losses(surveys))
         removal, recent = outlook.largest_quota(), _recent_removal(surveys)
         numbers = _numbers_to_show(removal, recent, outlook.target, settings)
         options = tuple(outlook.forecast("quota", number) for number in numbers)

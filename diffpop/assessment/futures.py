@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffpop.assessment.population import CRASH_SHIFT, Flow, Traits, flow, slip_variance
+from diffpop.assessment.population import (
+    CRASH_SHIFT,
+    DIE_OFF_SD,
+    DIE_OFF_SHARE,
+    Flow,
+    Traits,
+    flow,
+    slip_variance,
+)
 from diffpop.assessment.record import nodes_between, present_time
 from diffpop.data import Surveys
 
@@ -69,7 +77,9 @@ def steps_of(
     for years in gaps:
         z, lots = random.standard_normal((5, count)), random.random((2, count))
         _, _, wander, rate, level, _ = futures
-        crash = (lots[0] < traits.crash_chance(years)) * traits.crash_sd * (z[0] + CRASH_SHIFT)
+        chance = traits.crash_chance(years)
+        crash = np.where(lots[0] < DIE_OFF_SHARE * chance, DIE_OFF_SD, traits.crash_sd)
+        crash *= (lots[0] < chance) * (z[0] + CRASH_SHIFT)
         step = Step(
             growth=Flow(*np.array(flow(traits, rate + wander - deaths, level, years), kind)),
             fastest=float((limit - deaths) * years),

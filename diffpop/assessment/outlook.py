@@ -68,8 +68,11 @@ class Outlook:
         monitoring: Monitoring,
         settings: Settings,
         random: np.random.Generator,
+        pending: tuple[float, float] = (0.0, 0.0),
     ) -> None:
+        """`pending` is a loss that is on record for the start of the forecast, and its span."""
         self.settings, self._monitoring = settings, monitoring
+        self._pending, self._death_rate = pending, turnover.death_rate
         self.today = np.quantile(futures.animals, LEVELS)
         # Half an animal short is no fall: the simulated counts are whole, and this need not be.
         self.target = float(np.round(self.today[2]))
@@ -172,6 +175,11 @@ class Outlook:
                     np.floor(share * np.maximum(believed - level, 0) + self._lots[year]),
                     0,
                 )
+            if year == 0:
+                # The loss on record stands in for that time's deaths and removals, if it is larger.
+                lost, span = self._pending
+                extra = np.round(lost - span * (self._death_rate * animals + early + late))
+                animals = animals - np.clip(extra, 0, animals)
             early = np.minimum(early, animals)
             believed = believed if kind in ("quota", "pbr") else believed - early
             animals = step.drawn(animals - early)

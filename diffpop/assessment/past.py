@@ -66,7 +66,7 @@ class Backtest(NamedTuple):
 def history_of(posterior: Posterior) -> tuple[History, Change | None]:
     states, events = posterior.histories(_HISTORIES)
     abundance = np.quantile(np.exp(states[:, SIZE]), LEVELS, axis=1)
-    chances = (np.mean(events == event, axis=1) for event in (SLIP, CRASH))
+    chances = np.mean(events == SLIP, axis=1), np.mean(events >= CRASH, axis=1)
     history = History(posterior.record.time, abundance, *chances)
     return history, _change(posterior.record, states[:-1, WANDER], abundance[2])
 

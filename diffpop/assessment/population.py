@@ -11,6 +11,8 @@ import numpy as np
 SIZE, WANDER, RATE, LEVEL = range(4)
 # A crash and a slip are several times the ordinary noise, and large even where that is small.
 _CRASH_TIMES, _CRASH_LEAST, CRASH_SHIFT = 2.5, 0.125, -0.5
+# The share of crashes that are die-offs, whose size owes nothing to the ordinary noise.
+DIE_OFF_SHARE, DIE_OFF_SD = 0.05, 0.6
 _SLIP_TIMES, _SLIP_LEAST = 2.0, 1.0
 
 

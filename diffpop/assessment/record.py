@@ -106,6 +106,13 @@ def present_time(surveys: Surveys) -> float:
     return float(surveys.time[np.any([surveys.made, *recorded], axis=0)][-1])
 
 
+def pending_losses(surveys: Surveys) -> tuple[float, float]:
+    """The net loss on record after the present time, and the part of a year that it spans."""
+    now = present_time(surveys)
+    end = float(surveys.loss_periods()[1][surveys.time <= now][-1])
+    return max(float(surveys.losses_between(now, end)), 0.0), end - now
+
+
 def _timing_variance(
     surveys: Surveys, times: np.ndarray, animals: np.ndarray, usual_rate: float
 ) -> np.ndarray:

@@ -57,7 +57,7 @@ class Assessment(Findings, Report):
 
     def tables(self) -> dict[str, Table]:
         """The options, the rules, the estimates and the classical fits, as they are printed."""
-        ahead = [f"Median in {self.settings.years} years", "90% range", "Risk"]
+        ahead = [f"Median in {words.span(self.settings.years)}", "90% range", "Risk"]
         options = [[animals(o.setting), *_forecast_cells(o), _test_result(o)] for o in self.options]
         rules = [
             [

@@ -10,6 +10,7 @@ from diffpop.assessment.candidates import Candidate, Noise
 from diffpop.assessment.futures import Futures, Turnover, today_of
 from diffpop.assessment.outlook import Monitoring, Outlook
 from diffpop.assessment.population import Traits
+from diffpop.assessment.record import pending_losses
 from diffpop.assessment.settings import Settings
 from diffpop.inference import Fit
 from diffpop.inference.forecasting import environmental_sd
@@ -48,7 +49,9 @@ def verdict_of(
         draws["process_sd"] = np.full(count, noise.process_sd)
     futures = today_of(_futures(fit, draws, turnover), fit.surveys, turnover, random)
     settings = dataclasses.replace(settings, replicates=count)
-    alone = Outlook(futures, turnover, Monitoring(0.0, 1), settings, random)
+    alone = Outlook(
+        futures, turnover, Monitoring(0.0, 1), settings, random, pending_losses(fit.surveys)
+    )
     return Verdict(candidate, alone.target, alone.largest_quota(), cautions)
 
 

@@ -50,7 +50,7 @@ class PotentialBiologicalRemoval(Removal):
     Source: Wade (1998), Marine Mammal Science 14: 1-37.
     """
 
-    max_rate: Value = parameter(at_least=0)
+    max_rate: Value = parameter(at_least=0, at_most=2)
     recovery: Value = parameter(at_least=0, at_most=1, default=1.0)
     kill_cv: Value = parameter(at_least=0, default=None)
     _: KW_ONLY

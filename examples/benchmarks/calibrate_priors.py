@@ -20,7 +20,7 @@ from diffpop.assessment.priors import FAST, SLOW, Kind
 START = {
     "process_sd": (0.035, 0.26),
     "survey_sd": (0.08, 0.11),
-    "wander_sd": (0.043, 0.033),
+    "wander_sd": (0.038, 0.033),
     "level_sd": (0.02, 0.1),
     "crash_odds": (0.02, 0.05),
 }

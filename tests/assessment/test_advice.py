@@ -73,6 +73,30 @@ def test_one_crash_does_not_set_the_advice():
     assert crashed.history.crash[11] > 0.9
 
 
+RISING = [500, 520, 545, 560, 590, 610, 640, 660, 690, 720]
+
+
+@pytest.mark.parametrize("last", [[300, 310], [0, 0], [1500, 1550]])
+def test_a_second_count_confirms_a_sudden_change(last):
+    result = advice({"time": np.arange(12), "count": RISING + last})
+    assert result.today[2] == pytest.approx(last[-1], rel=0.1, abs=10)
+
+
+def test_a_last_count_that_may_be_a_die_off_stops_removals():
+    result = advice({"time": np.arange(12), "count": [*RISING, 750, 300]})
+    assert result.recommended_removal == 0
+    assert "Check the count of 300" in str(result)
+
+
+def test_a_cull_after_the_last_survey_is_taken_off():
+    table = {"time": np.arange(12) + 2010.123, "count": [500, 505] * 6}
+    result = advice(table, removals=[50] * 11 + [400])
+    assert result.recommended_removal == 0
+    assert result.option(0).bands[2, 1] == pytest.approx((505 - 351) * 1.1, rel=0.2)
+    assert "About 351 of the last year's losses fall after" in str(result)
+    assert "animals in 2021.1 (" in str(result)
+
+
 def test_a_stated_error_sets_a_counts_weight():
     table = herd(15, 0.06, 1000, 0, survey_sd=0)
     table["count"][-1] = round(1.15 * (truth := table["count"][-1]))
