@@ -48,14 +48,14 @@ class Kind(NamedTuple):
 # From `examples/benchmarks/calibrate_priors.py`, on the Global Population Dynamics Database (NERC
 # Centre for Population Biology 2010).
 SLOW = Kind(
-    0.59,
+    0.56,
     following=False,
     traits={
         "process_sd": (0.035, 0.75, 1.0),
-        "survey_sd": (0.092, 0.85, 0.0),
+        "survey_sd": (0.084, 0.85, 0.0),
         "wander_sd": (0.038, 0.8, 0.5),
         "wander_years": (7.0, 0.9, 0.0),
-        "level_sd": (0.022, 0.8, 0.5),
+        "level_sd": (0.02, 0.8, 0.5),
         "release": (0.03, 0.7, 0.2),
         "theta": (0.8, 0.7, 0.0),
         "rate_sd": (0.07, 0.5, 0.0),
@@ -64,18 +64,18 @@ SLOW = Kind(
     },
 )
 FAST = Kind(
-    0.41,
+    0.44,
     following=True,
     traits={
         "process_sd": (0.26, 0.35, 1.0),
-        "survey_sd": (0.103, 0.9, 0.3),
+        "survey_sd": (0.105, 0.9, 0.3),
         "wander_sd": (0.033, 0.65, 0.0),
         "wander_years": (7.0, 0.9, 0.0),
         "level_sd": (0.1, 0.6, 0.2),
         "release": (0.65, 1.05, 0.5),
         "theta": (0.5, 0.7, 0.0),
         "rate_sd": (0.02, 0.7, 0.0),
-        "crash_odds": (0.045, 0.9, 0.0),
+        "crash_odds": (0.044, 0.9, 0.0),
         "slip_odds": (0.01, 0.8, 0.0),
     },
 )
