@@ -29,10 +29,8 @@ def _of_the_model(found: Findings) -> Iterator[str]:
     if limit is not None and record.rate > 1.2 * limit:
         yield (
             f"The counts grew by {percent(record.rate)} a year before recorded losses, but the "
-            "species' "
-            f"limit was given as {100 * limit:.3g}%. Check the limit, and whether animals came in "
-            "or the "
-            "surveys improved."
+            f"species' limit was given as {100 * limit:.3g}%. Check the limit, and whether "
+            "animals came in or the surveys improved."
         )
     if record.removals > 0.5:
         yield (
@@ -52,8 +50,7 @@ def _of_the_model(found: Findings) -> Iterator[str]:
     if found.effective_points < _FEWEST_POINTS:
         yield (
             "The counts are so unlike those of other populations that the estimates are rough: "
-            "they "
-            f"rest on {found.effective_points:.0f} effective points. Check the table and the "
+            f"they rest on {found.effective_points:.0f} effective points. Check the table and the "
             "options."
         )
     highest = np.nanmax(found.surveys.count)
@@ -82,8 +79,7 @@ def _of_the_table(found: Findings) -> Iterator[str]:
     if found.now > last:
         yield (
             f"The last survey was in {date(last)}. Today's abundance is a forecast from it, "
-            "through "
-            f"the losses recorded up to {date(found.now)}."
+            f"through the losses recorded up to {date(found.now)}."
         )
     if surveys.made.sum() < 10:
         yield (

@@ -14,13 +14,11 @@ from diffpop.report.page import number, percent
 
 FORECAST = (
     "The counts, the abundance estimated from them, and its forecast. Half of the possibilities "
-    "lie "
-    "in the dark band, and 90% in the light one."
+    "lie in the dark band, and 90% in the light one."
 )
 ESTIMATED = (
     "What the counts say, together with what is usual in other populations. The forecasts allow "
-    "for "
-    "the whole of each range."
+    "for the whole of each range."
 )
 MODELS = Markup(
     "These fits are for comparison, and the advice does not rest on them. Each takes one law of "
@@ -119,9 +117,8 @@ def rules(found: Findings) -> str:
 def backtest(test: Backtest) -> str:
     return (
         f"The same method was given the surveys up to {date(test.origin)}, and the losses since. "
-        "Of "
-        f"the {len(test.time)} later counts, {test.inside.sum()} were in its 90% range, which here "
-        "includes survey error. One population is a small test, since its years go together."
+        f"Of the {len(test.time)} later counts, {test.inside.sum()} were in its 90% range, which "
+        "here includes survey error. One population is a small test, since its years go together."
     )
 
 
@@ -179,19 +176,15 @@ def _alarms(found: Findings) -> Iterator[str]:
     surveys, history, usual = found.surveys, found.history, found.turnover.death_rate
     slip = np.interp(surveys.time, history.time, history.slip)
     last = int(np.flatnonzero(surveys.made)[-1])
-    for row in np.flatnonzero(surveys.made & (slip > 0.5))[-5:].tolist():
+    for row in map(int, np.flatnonzero(surveys.made & (slip > 0.5))[-5:]):
         yield (
             f"Check the count of {animals(surveys.count[row])} in {date(surveys.time[row])}, which "
-            "is "
-            "far from its neighbours. It is probably a slip, and is given little weight."
-            + " If it is right, this advice is wrong."
-            * bool(row == last)
-        )
+            "is far from its neighbours. It is probably a slip, and is given little weight."
+        ) + " If it is right, this advice is wrong." * (row == last)
     if 0.15 < slip[last] <= 0.5:
         yield (
             f"Check the count of {animals(surveys.count[last])} in {date(surveys.time[last])}. It "
-            "may "
-            "be a slip or a sudden change, and the advice allows for both until the next survey."
+            "may be a slip or a sudden change. The advice allows for both until the next survey."
         )
     if (lost := pending_losses(surveys)[0]) > 0.1 * found.today[2] > 0:
         yield (

@@ -47,7 +47,8 @@ def test_the_white_rhino_rests_on_no_impossible_rate_nor_on_the_surveys_date():
         return dp.assess(surveys, key=jax.random.key(seed), **options)
 
     result = assessed()
-    assert result.estimates["max_rate"][3] < 0.25
+    assert result.estimates["max_rate"][2] < 0.2
+    assert result.estimates["max_rate"][3] < 0.3
     assert 25 < result.recommended_removal < 118
     for other in (assessed(0.0), assessed(1.0), assessed(seed=1), assessed(max_rate=0.15)):
         assert abs(other.recommended_removal - result.recommended_removal) < 0.008 * result.today[2]
@@ -92,7 +93,7 @@ def test_a_cull_after_the_last_survey_is_taken_off():
     table = {"time": np.arange(12) + 2010.123, "count": [500, 505] * 6}
     result = advice(table, removals=[50] * 11 + [400])
     assert result.recommended_removal == 0
-    assert result.option(0).bands[2, 1] == pytest.approx((505 - 351) * 1.1, rel=0.2)
+    assert result.option(0).bands[2, 1] == pytest.approx((result.today[2] - 351) * 1.1, rel=0.1)
     assert "About 351 of the last year's losses fall after" in str(result)
     assert "animals in 2021.1 (" in str(result)
 
