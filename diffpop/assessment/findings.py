@@ -107,7 +107,9 @@ def find(
         advance("Fitting the classical models")
         family = candidates.weighed([one for job in classical[::-1] for one in job.result()])
         keyed = zip(family, jax.random.split(key, len(family)), strict=True)
-        models = tuple(verdict_of(one, noise, turnover, settings, own) for one, own in keyed)
+        # Sampling has threads of its own.
+        each = map if settings.bayes else pool.each
+        models = tuple(each(lambda one: verdict_of(*one, noise, turnover, settings), keyed))
     return Findings(
         surveys=surveys,
         settings=settings,

@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
 
 
 def verdict_of(
-    candidate: Candidate, noise: Noise, turnover: Turnover, settings: Settings, key: Any
+    candidate: Candidate, key: Any, noise: Noise, turnover: Turnover, settings: Settings
 ) -> Verdict:
     fit, random = candidate.fit, generator(key)
     if not (fit.converged and np.isfinite(fit.aicc)):
