@@ -29,6 +29,8 @@ from diffpop.assessment.record import Record
 
 ORDINARY, SLIP, CRASH, DIE_OFF = range(4)
 _TINY = 1e-300
+# The variance of a log abundance about which nothing is known.
+_NO_IDEA = 100.0
 _JITTER = 1e-11 * np.eye(4)
 
 
@@ -91,7 +93,7 @@ def smoothed(
         spread, miss = before.covariance.copy(), state[:, None] - before.mean
         spread[SIZE, SIZE] += crash**2
         miss[SIZE] -= CRASH_SHIFT * crash
-        spread = np.moveaxis(spread, (0, 1), (-2, -1)) + _JITTER
+        spread = np.moveaxis(spread, (0, 1), (-2, -1)) * (1 + 100 * _JITTER) + _JITTER
         precision = np.linalg.inv(spread)
         distance = np.einsum("aem,emab,bem->em", miss, precision, miss)
         fit = np.log(earlier.weight + _TINY) - (distance + np.linalg.slogdet(spread)[1]) / 2
@@ -113,7 +115,7 @@ def _start(record: Record, traits: Traits) -> Belief:
     mean, covariance = np.zeros((4, 1, len(traits.theta))), np.zeros((4, 4, 1, len(traits.theta)))
     mean[SIZE], mean[LEVEL] = record.size[0], record.level
     mean[RATE] = record.deaths + record.removals / 2 + traits.rate_sd / 2
-    covariance[SIZE, SIZE], covariance[WANDER, WANDER] = 100.0, traits.wander_sd**2
+    covariance[SIZE, SIZE], covariance[WANDER, WANDER] = _NO_IDEA, traits.wander_sd**2
     covariance[RATE, RATE] = (
         traits.rate_sd**2 + (EQUILIBRIUM_SD * traits.crowding) ** 2 + record.removals**2
     )
@@ -150,6 +152,10 @@ def _predicted(
     link = moved(belief.covariance)
     covariance = moved(link.swapaxes(0, 1))
     covariance[SIZE, SIZE] += late**2 * noise
+    # Losses that a herd cannot bear inflate its variance, until rounding would ruin an update.
+    shrink = np.sqrt(_NO_IDEA / np.maximum(covariance[SIZE, SIZE], _NO_IDEA))
+    for part in (covariance[SIZE], covariance[:, SIZE], link[SIZE]):
+        part *= shrink
     covariance[WANDER, WANDER] += fresh
     covariance[LEVEL, LEVEL] += years * traits.level_sd**2
     mean = np.stack([size, lasting * wander, rate, level + years * traits.following * wander])
@@ -175,7 +181,7 @@ def _updated(
     # Two wild counts in a row are no slips, however unlikely the change that they show.
     chance[SLIP, SLIP : SLIP + 1] = 0
     error = np.stack([error, slip_variance(error), error, error])[:, None]
-    spread = belief.covariance[SIZE, SIZE] + shock**2 + error
+    spread = np.abs(belief.covariance[SIZE, SIZE]) + shock**2 + error
     miss = size - belief.mean[SIZE] - CRASH_SHIFT * shock
     fit = np.log(chance * belief.weight / np.sqrt(spread) + _TINY) - miss**2 / spread / 2
     best = fit.max(axis=(0, 1))

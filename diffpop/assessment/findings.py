@@ -106,10 +106,13 @@ def find(
 
         advance("Fitting the classical models")
         family = candidates.weighed([one for job in classical[::-1] for one in job.result()])
-        keyed = zip(family, jax.random.split(key, len(family)), strict=True)
+        keys = list(jax.random.split(key, len(family)))
+
+        def judged(index: int) -> Verdict:
+            return verdict_of(family[index], keys[index], noise, turnover, settings)
+
         # Sampling has threads of its own.
-        each = map if settings.bayes else pool.each
-        models = tuple(each(lambda one: verdict_of(*one, noise, turnover, settings), keyed))
+        models = tuple((map if settings.bayes else pool.each)(judged, range(len(family))))
     return Findings(
         surveys=surveys,
         settings=settings,

@@ -65,7 +65,7 @@ class Backtest(NamedTuple):
 
 def history_of(posterior: Posterior) -> tuple[History, Change | None]:
     states, events = posterior.histories(_HISTORIES)
-    abundance = np.quantile(np.exp(states[:, SIZE]), LEVELS, axis=1)
+    abundance = np.quantile(np.exp(np.clip(states[:, SIZE], -70, 70)), LEVELS, axis=1)
     chances = np.mean(events == SLIP, axis=1), np.mean(events >= CRASH, axis=1)
     history = History(posterior.record.time, abundance, *chances)
     return history, _change(posterior.record, states[:-1, WANDER], abundance[2])
@@ -80,10 +80,7 @@ def backtest(surveys: Surveys, posterior: Posterior) -> Backtest | None:
         return None
     origin, random = float(times[kept - 1]), np.random.default_rng(0)
     earlier = posterior_of(record_of(surveys, until=origin), posterior.question, enough=600)
-    futures, turnover = (
-        earlier.futures(_BACKTEST_FUTURES, random),
-        Turnover(0.0, earlier.variance),
-    )
+    futures, turnover = earlier.futures(_BACKTEST_FUTURES, random), Turnover(0.0, earlier.variance)
     later = through_losses(futures, surveys, times[kept - 1 :], turnover, random)
     stated = posterior.record.stated[posterior.record.seen][kept:]
     counts = [counted(*pair, random) for pair in zip(later, stated, strict=True)]

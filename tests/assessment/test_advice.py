@@ -134,6 +134,15 @@ def test_the_backtest_never_sees_the_counts_that_it_forecasts():
     assert "would have missed most of the counts" in str(fallen)
 
 
+def test_losses_that_no_herd_could_bear_over_long_gaps_get_a_warning_and_no_removal():
+    surveys = dp.Surveys(
+        [0, 1, 30, 60, 61, 90], [40, 90, 60, 40, 0, 250], removals=[1e6] * 6, losses_over="interval"
+    )
+    result = dp.assess(surveys, noise="process", max_rate=0.15, **QUICK)
+    assert result.recommended_removal == 0
+    assert "few species can replace" in str(result)
+
+
 def test_too_long_a_table_is_refused():
     with pytest.raises(dp.InputError, match=r"runs from 200 to 20030 .* The most is 2,000"):
         dp.assess(dp.Surveys([200, 2001, 2002, 2003, 20030], [5, 6, 7, 8, 9]), key=KEY)
