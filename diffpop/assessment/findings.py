@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from diffpop._errors import InputError
 from diffpop._runtime.threads import Pool
 from diffpop.assessment import candidates
 from diffpop.assessment.candidates import Noise
@@ -79,6 +80,11 @@ def find(
     advance("Separating survey error from real change")
     record, variance = record_of(surveys), settings.demographic_variance
     posterior = posterior_of(record, Question(variance, settings.max_rate, settings.noise))
+    if posterior.diverged:
+        raise InputError(
+            f"{surveys.source or 'Surveys'}: no population could give these counts with these "
+            "losses and introductions. Check that all the columns are in the same unit."
+        )
     history, change = history_of(posterior)
     deaths = _death_rate(surveys, history) if settings.death_rate is None else settings.death_rate
     turnover = Turnover(deaths, posterior.variance + deaths if variance is None else variance)

@@ -80,6 +80,8 @@ def backtest(surveys: Surveys, posterior: Posterior) -> Backtest | None:
         return None
     origin, random = float(times[kept - 1]), np.random.default_rng(0)
     earlier = posterior_of(record_of(surveys, until=origin), posterior.question, enough=600)
+    if earlier.diverged:
+        return None
     futures, turnover = earlier.futures(_BACKTEST_FUTURES, random), Turnover(0.0, earlier.variance)
     later = through_losses(futures, surveys, times[kept - 1 :], turnover, random)
     stated = posterior.record.stated[posterior.record.seen][kept:]

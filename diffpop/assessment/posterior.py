@@ -62,6 +62,12 @@ class Posterior:
         return self.question.variance(self.record)
 
     @property
+    def diverged(self) -> bool:
+        """Whether the filter lost its way, as it can if exact counts contradict the losses."""
+        sane = np.all(np.abs(self.belief.mean) < 1e9, axis=0)
+        return not np.sum(self.weights * self.belief.weight * ~sane) < 1e-6
+
+    @property
     def effective_points(self) -> float:
         return _effective(self.weights)
 

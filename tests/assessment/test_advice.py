@@ -143,6 +143,15 @@ def test_losses_that_no_herd_could_bear_over_long_gaps_get_a_warning_and_no_remo
     assert "few species can replace" in str(result)
 
 
+def test_exact_counts_that_contradict_the_introductions_are_refused():
+    times, counts = [2, 4, 11, 18, 25, 26, 27, 28, 35], [177779, 2557, 208, 121, 13, 5, 0, 8, 6]
+    added = [213405, 82254, 143381, 360175, 104921, 35239, 255981, 187500, 184116]
+    with pytest.warns(dp.DiffpopWarning, match="no row"):
+        surveys = dp.Surveys(times, counts, introductions=added)
+    with pytest.raises(dp.InputError, match="no population could give these counts"):
+        dp.assess(surveys, noise="process", max_rate=0.15, **QUICK)
+
+
 def test_too_long_a_table_is_refused():
     with pytest.raises(dp.InputError, match=r"runs from 200 to 20030 .* The most is 2,000"):
         dp.assess(dp.Surveys([200, 2001, 2002, 2003, 20030], [5, 6, 7, 8, 9]), key=KEY)
