@@ -6,7 +6,8 @@ import numpy as np
 
 from diffpop.assessment._words import animals, date
 from diffpop.assessment.findings import Findings
-from diffpop.assessment.record import DEATHS, record_of
+from diffpop.assessment.record import record_of
+from diffpop.data.surveys import DEATHS
 from diffpop.report.page import percent
 
 # With fewer effective points than this, the posterior's own error can move the advice.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from diffpop.assessment.record import DEATHS
 from diffpop.data import Surveys
+from diffpop.data.surveys import DEATHS
 
 
 class Surge(NamedTuple):

@@ -86,10 +86,10 @@ def smoothed(
     index, belief = np.arange(len(traits.theta)), nodes[-1].after
     event = _chosen(belief.weight, random)
     state = belief.drawn(event, index, random.standard_normal((4, len(index))))
-    states, events = [state], [event]
+    states, events, shocks = [state], [event], _shocks(traits)
     for at in range(len(nodes) - 1, 0, -1):
         (before, _, link, _), earlier = nodes[at], nodes[at - 1].after
-        crash = _shocks(traits)[event, index] * record.seen[at]
+        crash = shocks[event, index] * record.seen[at]
         spread, miss = before.covariance.copy(), state[:, None] - before.mean
         spread[SIZE, SIZE] += crash**2
         miss[SIZE] -= CRASH_SHIFT * crash

@@ -6,10 +6,10 @@ import numpy as np
 
 from diffpop._errors import InputError
 from diffpop.data import Surveys
+from diffpop.data.surveys import DEATHS
 
 FEWEST_SURVEYS = 5
 MOST_STEPS = 2000
-DEATHS = ("mortalities", "poached")
 # A count of zero says that there is less than one animal, and not how much less.
 _ZERO, _ZERO_VARIANCE = 0.3, 0.5
 

@@ -15,6 +15,8 @@ Floats: TypeAlias = NDArray[np.float64]
 
 # What one animal of each kind adds to the net loss.
 LOSS_SIGNS = {"mortalities": 1.0, "poached": 1.0, "removals": 1.0, "introductions": -1.0}
+# The losses that go on whatever a manager decides.
+DEATHS = ("mortalities", "poached")
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)

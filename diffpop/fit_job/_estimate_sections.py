@@ -9,6 +9,7 @@ from scipy import stats
 
 from diffpop import papers, plot
 from diffpop.data import Surveys
+from diffpop.data.surveys import DEATHS
 from diffpop.fit_job.report import Section
 from diffpop.inference import Fit
 from diffpop.inference.coordinates import constrain
@@ -197,7 +198,7 @@ def _assumptions(surveys: Surveys, options: Options) -> list[str]:
         text += f"Errors are {errors}."
     else:
         text += f"Counts are {options.survey_error.replace('_', ' ').replace('poi', 'Poi')}."
-    if any(np.any(surveys.losses.get(kind, 0)) for kind in ("mortalities", "poached")):
+    if any(np.any(surveys.losses.get(kind, 0)) for kind in DEATHS):
         text += " Recorded deaths were subtracted as they happened, so r leaves them out."
     if options.breaks:
         text += " r[0] holds until the first break, and r[1] from then on."

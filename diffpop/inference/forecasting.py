@@ -10,6 +10,7 @@ from diffpop._errors import InputError, warn
 from diffpop._parameters import NON_NEGATIVE, checked
 from diffpop._runtime.settings import float64
 from diffpop.data import Surveys
+from diffpop.data.surveys import DEATHS
 from diffpop.demography import Growth
 from diffpop.inference.dynamics import varying
 from diffpop.inference.problem import Problem
@@ -32,7 +33,7 @@ def recorded_death_rate(surveys: Surveys, counts: np.ndarray | None = None) -> f
     `counts`, one for each row, stand in for those of the table.
     """
     counts = surveys.count if counts is None else counts
-    kinds = [kind for kind in ("mortalities", "poached") if kind in surveys.losses]
+    kinds = [kind for kind in DEATHS if kind in surveys.losses]
     if not kinds:
         return 0.0
     begins, ends = surveys.loss_periods()

@@ -6,6 +6,7 @@ import numpy as np
 
 from diffpop._errors import InputError
 from diffpop.data import Surveys
+from diffpop.data.surveys import DEATHS
 from diffpop.inference.problem import check_surveys
 
 
@@ -27,14 +28,14 @@ def censuses_of(surveys: Surveys, least: int) -> Censuses:
         where = f"{surveys.source}: " if surveys.source else ""
         raise InputError(f"{where}{len(rows)} surveys are too few: at least {least} are needed.")
     cautions = []
-    if any(np.any(surveys.losses.get(kind, 0)) for kind in ("mortalities", "poached")):
+    if any(np.any(surveys.losses.get(kind, 0)) for kind in DEATHS):
         cautions.append(
             "Recorded deaths and poaching are part of the growth rate here. Only removals and "
             "introductions are allowed for."
         )
     if surveys.se is not None and np.any(surveys.se > 0):
         cautions.append("The counts are taken as exact: their standard errors are not used.")
-    surveys = surveys.without("mortalities", "poached", "se")
+    surveys = surveys.without(*DEATHS, "se")
     time, count = surveys.time[rows], surveys.count[rows]
     modified = count[1:] + surveys.losses_between(time[:-1], time[1:])
     for row in rows[count == 0]:
