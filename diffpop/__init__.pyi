@@ -39,7 +39,9 @@ from .filtering import filter_states as filter_states
 from .filtering import fit_model as fit_model
 from .filtering import log_likelihood as log_likelihood
 from .filtering import simulate_data as simulate_data
+from .gradients import Gradient as Gradient
 from .gradients import expectation as expectation
+from .gradients import expectation_and_gradient as expectation_and_gradient
 from .inference import Fit as Fit
 from .inference import compare as compare
 from .inference import fit as fit

@@ -64,3 +64,11 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     nearest = difflib.get_close_matches(str(value), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """Raise `InputError` unless it is None or an optax transformation."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(
+            f"optimizer must be one of optax's, as optax.adam(0.05), not {optimizer!r}."
+        )

@@ -31,8 +31,14 @@ def great_fish_fit(results):
     assert 3 < results["quota"] < 12
 
 
+def two_fisheries(table):
+    assert table.index[-1] == "Neural network, by dp.optimize"
+    assert table.score.iloc[-1] > 68.75 + 3 * table.se.iloc[-1]
+
+
 CHECKS = {
-    check.__name__: check for check in (ndumu, generic_rhino, great_fish_river, great_fish_fit)
+    check.__name__: check
+    for check in (ndumu, generic_rhino, great_fish_river, great_fish_fit, two_fisheries)
 }
 
 
@@ -41,7 +47,9 @@ CHECKS = {
     "ignore:The (chains disagree|effective sample|objective may)|.*diverged"
 )
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
-def test_example(example, tmp_path, monkeypatch, capsys):
+def test_example(example, tmp_path, monkeypatch, capsys, request):
+    if example.stem == "two_fisheries":
+        request.getfixturevalue("optimised")
     out = tmp_path / "out"
     out.mkdir()
     monkeypatch.chdir(tmp_path)

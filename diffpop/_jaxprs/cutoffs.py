@@ -32,6 +32,11 @@ def cutoffs(jaxpr: Any, sources: Sequence[Sources]) -> list[Cutoff]:
     return found
 
 
+def reaching(jaxpr: Any, sources: Sequence[Sources]) -> Sources:
+    """The sources on which the results depend by way of floats, and so may depend smoothly."""
+    return frozenset().union(*_follow(jaxpr, sources, (), lambda _: None))
+
+
 def within(equation: Any, varying: Sequence[bool]) -> bool:
     """Whether an equation is, or holds, a step that one of its `varying` operands moves."""
     found: list[Cutoff] = []

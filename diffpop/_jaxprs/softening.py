@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffpop._errors import InputError
-from diffpop._jaxprs.cutoffs import COMPARISONS, SIGNED, cutoffs, is_float, is_step, within
+from diffpop._jaxprs.cutoffs import (
+    COMPARISONS,
+    SIGNED,
+    cutoffs,
+    is_float,
+    is_step,
+    reaching,
+    within,
+)
 from diffpop._jaxprs.frozen import Frozen
 from diffpop._jaxprs.programs import CALLS, bind, replay
 
@@ -30,7 +38,7 @@ _ARITHMETIC: dict[str, range] = {
     **dict.fromkeys(("add", "sub", "mul", "neg", "max", "min", "cumsum"), range(0)),
     **dict.fromkeys(("reduce_sum", "reduce_max", "reduce_min", "cummax", "cummin"), range(0)),
     **dict.fromkeys(("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose"), range(0)),
-    **dict.fromkeys(("rev", "concatenate", "stack"), range(0)),
+    **dict.fromkeys(("rev", "concatenate", "stack", "cumprod", "reduce_prod"), range(0)),
     "select_n": range(1),
     "dynamic_slice": range(1, 99),
     "gather": range(1, 2),
@@ -39,7 +47,7 @@ _ARITHMETIC: dict[str, range] = {
 
 _CANNOT = (
     "The relaxed estimator cannot smooth the statistic's `{}`. Write its thresholds as "
-    "comparisons, such as run.total.min() < 20, outside any loop."
+    'comparisons, such as run.total.min() < 20, outside any loop, or pass estimator="difference".'
 )
 
 
@@ -50,12 +58,25 @@ class _Moving:
     value: Any
 
 
-def thresholded(function: Frozen, given: Any) -> list[Array]:
-    """What a function is given, or closes over, that moves one of its comparisons of `given`."""
-    leaves, fixed = [*function.constants, *jax.tree.leaves(given)], len(function.constants)
-    found = cutoffs(function.program.jaxpr, [frozenset([at]) for at in range(len(leaves))])
-    groups = (sources - {SIGNED} for _, sources in found)
-    return [leaves[at] for at in sorted({at for g in groups if max(g) >= fixed for at in g})]
+class Thresholds(NamedTuple):
+    """A function's comparisons of what it is given. Its constants are numbered first."""
+
+    # Those that move a comparison, and those of them that reach the result in no other way.
+    moved: list[int]
+    only: list[int]
+    has_equality: bool
+    # Whether it is constant between its steps.
+    is_flat: bool
+
+
+def thresholds(function: Frozen) -> Thresholds:
+    jaxpr, fixed = function.program.jaxpr, len(function.constants)
+    sources = [frozenset([at]) for at in range(fixed + function.arity)]
+    found = [(place[-1], by - {SIGNED}) for place, by in cutoffs(jaxpr, sources)]
+    found = [(equation.primitive.name, by) for equation, by in found if max(by) >= fixed]
+    moved, smooth = sorted({at for _, by in found for at in by}), reaching(jaxpr, sources)
+    equal = any(name in ("eq", "ne") for name, _ in found)
+    return Thresholds(moved, [at for at in moved if at not in smooth], equal, not smooth - {SIGNED})
 
 
 def softened(function: Frozen, given: Any, compare: Callable[..., Array]) -> Array:

@@ -165,10 +165,11 @@ def causes(scenario: Scenario, request: Request) -> "DataFrame":
         *problem,
         run.replicates,
         key=key,
-        estimator="score" if whole else "relaxed",
+        estimator=None if whole else "relaxed",
         demographic=run.demographic,
         environmental=run.environmental,
     )
+    table.attrs["smoothed"] = not whole
     draft = draft_of(scenario)
     table.index = [in_words(draft, request.variant, row) for row in table.index]
     return table
@@ -210,6 +211,6 @@ def _ranking(scenario: Scenario, request: Request) -> str:
         is_risk=request.measure != "minimum",
         mean=found["mean"],
         se=found["mean_se"],
-        smoothed=found["estimator"] == "relaxed",
+        smoothed=found["smoothed"],
         drawing=plot.sensitivities(table, most=_MOST_BARS) if moves else None,
     )

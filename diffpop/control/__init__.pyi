@@ -5,7 +5,10 @@ from .goals import final_abundance as final_abundance
 from .goals import metapopulation_growth as metapopulation_growth
 from .goals import steady_yield as steady_yield
 from .goals import total_yield as total_yield
+from .information import value_of_information as value_of_information
 from .optimum import Optimum as Optimum
+from .payoffs import Information as Information
+from .payoffs import information_from_payoffs as information_from_payoffs
 from .strategy import Evaluation as Evaluation
 from .strategy import evaluate_strategy as evaluate_strategy
 from .tradeoff import Frontier as Frontier

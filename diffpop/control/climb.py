@@ -1,42 +1,43 @@
-"""Climb a noisy objective within bounds and limits.
-
-Each step is Adam's step up the objective less a price on each limit. The prices are solved for
-afresh, as the least that keep the step within the limits' linear approximations. That avoids the
-circling of a price that is learnt slowly, and needs no penalty weight.
-"""
+"""Climb a noisy objective within bounds and limits, by the steps of an optax optimiser."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array
 
 from diffpop._errors import InputError
-from diffpop.control.trials import Sample, Trial, Trials, unless_broken
-from diffpop.control.tuned import Vector
+from diffpop.control.prices import Prices
+from diffpop.control.trials import Sample, Slopes, Trial, Trials, unless_broken
+from diffpop.control.tuned import Tuned, Vector, mapped
+from diffpop.gradients.means import mean_of
+from diffpop.gradients.problem import Problem
 
-# The largest change of an entry in one step, as a share of its scale.
-_FIRST_STEP, _LAST_STEP = 0.2, 0.002
-# The share of a limit's excess, or of its slack, that one step makes up.
-_CORRECTION = 0.3
+# The largest change of an entry in the first step and in the last, as a share of its scale. The
+# many weights of a network all move its one output, so each takes a shorter step.
+_RULE_STEPS, _NETWORK_STEPS = (0.2, 0.002), (0.1, 0.002)
+# A slope is cut to this many times the usual length, so that one disaster cannot swamp the rest.
+_STEEPEST = 2.0
+_ADAM = optax.adam(1.0, b1=0.85, b2=0.95, eps=1e-4)
+# The share of a limit's excess, or of its slack, that one step makes up in a large sample.
+_CORRECTION, _LARGE_SAMPLE = 0.3, 1024
 # The share of the steps, at the end, whose policies are averaged.
 _AVERAGED = 0.25
-# With fewer, too few steps are averaged to tell whether they had levelled off.
-_FEWEST_ITERATIONS = 12
 # A step is taken back if it loses this share of the objective, or adds this to a chance.
 _SETBACK, _RISK_JUMP = 0.02, 0.25
-_MOMENTUM, _MOMENT = optax.ema(0.8), optax.ema(0.95)
-_update_momentum, _update_moment = jax.jit(_MOMENTUM.update), jax.jit(_MOMENT.update)
+# How often the estimator is fitted to the policy anew.
+_REVIEWS = 4
 
 
 class Step(NamedTuple):
     iteration: int
     trial: Trial
     prices: Vector
-    # The most that the schedule lets each entry move.
-    reach: Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,10 +49,18 @@ class Climb:
     # Whether policies near the last ones broke the model.
     near_a_fault: bool
     iterations: int
+    estimator: str
+    exploded: bool
 
     @property
     def vector(self) -> Vector:
         return np.mean([step.trial.vector for step in self.last], axis=0)
+
+    @property
+    def halfway(self) -> Vector:
+        """The mean policy about the middle of the climb."""
+        near = sorted(self.steps, key=lambda step: abs(step.iteration - self.iterations / 2))
+        return np.mean([step.trial.vector for step in near[: len(self.last)]], axis=0)
 
     @property
     def slopes(self) -> Vector:
@@ -61,86 +70,111 @@ class Climb:
     def prices(self) -> Vector:
         return np.median([step.prices for step in self.last], axis=0)
 
-    def is_rising(self, scales: Vector) -> bool:
-        """Whether entries were still moving one way, with more than a trifle to gain by it."""
-        if self.iterations < _FEWEST_ITERATIONS:
-            return True
-        moved = self.last[-1].trial.vector - self.last[0].trial.vector
-        drifting = np.abs(moved) > 0.6 * np.sum([step.reach for step in self.last[:-1]], axis=0)
-        net = self.slopes[0] - self.prices @ self.slopes[1:]
-        gain = 0.1 * np.sum(net * np.sign(moved) * scales, where=drifting)
-        return bool(gain > 0.005 * abs(self.last[-1].trial.mean[0]))
-
 
 def climb(
-    trials: Trials,
+    slopes: Slopes,
     vector: Vector,
     sample: Sample,
-    replicates: int,
     iterations: int,
+    optimizer: Any,
     report: Callable[[int], None],
 ) -> Climb:
-    tuned = trials.tuned
-    schedule = optax.cosine_decay_schedule(_FIRST_STEP, iterations, _LAST_STEP / _FIRST_STEP)
+    trials, tuned = slopes.trials, slopes.trials.tuned
+    first, last = _NETWORK_STEPS if tuned.is_network else _RULE_STEPS
+    schedule = optax.cosine_decay_schedule(first, iterations, last / first)
     sizes = np.asarray(jax.jit(schedule)(np.arange(iterations)))
-    momentum = at_rest = _MOMENTUM.init(np.zeros((1 + len(trials.ceilings), len(vector))))
-    moment, prices = _MOMENT.init(vector), np.zeros(len(trials.ceilings))
+    propose = _Adam(vector) if optimizer is None else _Given(optimizer, slopes, vector)
+    prices = Prices(len(trials.ceilings), len(vector))
+    share = _CORRECTION * min(slopes.replicates / _LARGE_SAMPLE if trials.varies else 1, 1)
     steps: list[Step] = []
     caution, last_fault = 1.0, -1
     for iteration, size in enumerate(sizes):
         report(iteration)
-        given = (vector, (*sample, iteration), replicates)
-        trial = (
-            unless_broken(trials.differentiate, *given) if steps else trials.differentiate(*given)
-        )
+        review = None if iteration % -(-iterations // _REVIEWS) else iteration / iterations
+        given = (vector, (*sample, iteration), review)
+        trial = unless_broken(slopes, *given) if steps else slopes(*given)
         if trial is None or (steps and _is_a_fall(trials, steps[-1].trial, trial)):
             last_fault = iteration if trial is None else last_fault
             vector, caution = (steps[-1].trial.vector + vector) / 2, caution / 2
-            momentum = at_rest
+            prices.forget()
             continue
-        _check_slopes(trial, tuned.labels)
-        net = trial.slopes[0] - np.minimum(prices, _dearest(trial.slopes)) @ trial.slopes[1:]
-        slopes, momentum = _update_momentum(trial.slopes, momentum)
-        # A floor from the objective's own slope keeps a balance of forces from looking like calm.
-        square, moment = _update_moment(net**2 + 0.01 * trial.slopes[0] ** 2, moment)
-        slopes, reach = np.asarray(slopes), caution * size * tuned.scales(vector)
-        gain = reach / np.maximum(np.sqrt(np.asarray(square)), _slightest(slopes, reach))
-        box = np.maximum(tuned.low - vector, -reach), np.minimum(tuned.high - vector, reach)
-        change, prices = priced_step(slopes, gain, box, -_CORRECTION * trials.excess(trial))
-        steps.append(Step(iteration, trial, prices, reach / caution))
+        _check_slopes(trial, tuned)
+        scales = tuned.scales(vector)
+        reach = caution * size * scales
+        prices.update(trial.slopes, reach, tuned.box(vector, reach), -share * trials.excess(trial))
+        change = caution * propose(trial, prices, given[1], scales, size)
+        change = prices.kept(change, tuned.box(vector, np.maximum(reach, np.abs(change))))
+        steps.append(Step(iteration, trial, prices.capped(trial.slopes)))
         vector, caution = tuned.clipped(vector + change), min(1.15 * caution, 1.0)
     report(iterations)
-    first = (1 - _AVERAGED) * iterations
-    last = [step for step in steps if step.iteration >= first] or steps[-1:]
-    return Climb(steps, last, last_fault >= first, iterations)
+    begins = (1 - _AVERAGED) * iterations
+    final = [step for step in steps if step.iteration >= begins] or steps[-1:]
+    used = min(slopes.estimators)
+    return Climb(steps, final, last_fault >= begins, iterations, used, slopes.exploded)
 
 
-def priced_step(
-    slopes: Vector, gain: Vector, box: tuple[Vector, Vector], room: Vector
-) -> tuple[Vector, Vector]:
-    """The step gain (objective's slope - prices @ limits' slopes), cut to the box, and its prices.
+class _Adam:
+    """The default: Adam on entries measured in their own scales, and slopes in their usual size."""
 
-    Each price is the least that keeps the step's effect on its limit within `room`. If none does,
-    the step is the one that lowers that risk the most.
-    """
-    prices = np.zeros(len(room))
+    def __init__(self, vector: Vector) -> None:
+        self._state, self._usual, self._unit = _ADAM.init(vector), 0.0, 0.0
 
-    def step() -> Vector:
-        return np.clip(gain * (slopes[0] - prices @ slopes[1:]), *box)
+    def __call__(
+        self, trial: Trial, prices: Prices, _: Sample, scales: Vector, size: float
+    ) -> Vector:
+        slope = prices.net(trial.slopes) * scales
+        length = float(np.linalg.norm(slope))
+        kept = min(length, _STEEPEST * self._usual) or length
+        self._usual = 0.9 * (self._usual or kept) + 0.1 * kept
+        self._unit = self._unit or float(np.abs(slope).max())
+        slope *= kept / length / self._unit if length else 0.0
+        step, self._state = _adam_update(-slope, self._state)
+        return np.clip(np.asarray(step), -1, 1) * size * scales
 
-    for _ in range(1 if len(room) == 1 else 8):
-        for limit, slope in enumerate(slopes[1:]):
-            prices[limit] = 0.0
-            pull = np.abs(gain * slope).max()
-            if slope @ step() <= room[limit] or pull < 1e-200:
-                continue
-            push = np.abs(gain * slopes[0]).max() + (box[1] - box[0]).max()
-            low, high = np.log(push) - np.log(pull) + np.array([-20.0, 12.0])
-            for _ in range(40):
-                middle = (low + high) / 2
-                prices[limit] = np.exp(middle)
-                low, high = (middle, high) if slope @ step() > room[limit] else (low, middle)
-    return step(), prices
+
+_adam_update = jax.jit(_ADAM.update)
+
+
+class _Given:
+    """The user's optimiser, which minimises over a dict of the tuned arrays in their own units."""
+
+    def __init__(self, optimizer: Any, slopes: Slopes, vector: Vector) -> None:
+        self._slopes, tuned = slopes, slopes.trials.tuned
+        optimizer = optax.with_extra_args_support(optimizer)
+        self._state = optimizer.init(jax.tree.map(jnp.asarray, tuned.split(vector)))
+
+        @eqx.filter_jit
+        def update(slope: Any, state: Any, point: Any, value: Any, *loss: Any) -> Any:
+            extra = {"value": value, "grad": slope, "value_fn": lambda at: self._loss(at, *loss)}
+            return optimizer.update(slope, state, point, **extra)
+
+        self._update = update
+
+    def _loss(self, point: Any, problems: list[Problem], worth: Array) -> Array:
+        """What a line search needs: the loss at any point, on this iteration's random numbers."""
+        slopes, trials = self._slopes, self._slopes.trials
+        low, high = (trials.tuned.split(end) for end in (trials.tuned.low, trials.tuned.high))
+        point = optax.projections.projection_box(point, low, high)
+        total = 0.0
+        for problem, weight, estimator in zip(
+            problems, trials.weights, slopes.estimators, strict=True
+        ):
+            model = mapped(problem.setup.model, point.get)
+            problem = eqx.tree_at(lambda one: one.setup.model, problem, model)
+            options = {"estimator": estimator, "replicates": slopes.replicates, "mesh": trials.mesh}
+            total += weight * worth @ mean_of(problem, **options)
+        return jnp.where(jnp.isnan(total), jnp.inf, total)
+
+    def __call__(self, trial: Trial, prices: Prices, sample: Sample, *_: Any) -> Vector:
+        trials, tuned = self._slopes.trials, self._slopes.trials.tuned
+        worth = np.append(-1.0, prices.capped(trial.slopes))
+        slope, point = tuned.split(worth @ trial.slopes), tuned.split(trial.vector)
+        loss = np.asarray(worth @ trial.mean), trials.posed(trial.vector, sample), worth
+        step, self._state = self._update(slope, self._state, point, *loss)
+        change = np.concatenate([np.ravel(step[name]) for name in tuned.shapes])
+        if np.isfinite(change).all():
+            return change
+        raise InputError(f"optimizer gave a step that is not finite, in iteration {sample[-1]}.")
 
 
 def _is_a_fall(trials: Trials, before: Trial, after: Trial) -> bool:
@@ -155,21 +189,10 @@ def _is_a_fall(trials: Trials, before: Trial, after: Trial) -> bool:
     return bool(-change[0] > noise[0] + _SETBACK * abs(before.mean[0]) * (not flat[0]))
 
 
-def _check_slopes(trial: Trial, labels: list[str]) -> None:
+def _check_slopes(trial: Trial, tuned: Tuned) -> None:
     for entry in np.flatnonzero(~np.isfinite(trial.slopes).all(axis=0)):
         raise InputError(
-            f"{labels[entry]} has no derivative at {trial.vector[entry]:g}, so it cannot be tuned. "
-            'If it is a cut-off, pass estimator="relaxed", or name the other parameters in tune.'
+            f"{tuned.labels[entry]} has no derivative at {trial.vector[entry]:g}, so it cannot "
+            'be tuned. If it is a cut-off, pass estimator="relaxed", or name the other parameters '
+            "in tune."
         )
-
-
-def _dearest(slopes: Vector) -> Vector:
-    """Ten times the price at which each limit pulls as hard as the objective."""
-    lengths = np.linalg.norm(slopes, axis=1)
-    return 10 * lengths[0] / np.maximum(lengths[1:], 1e-100)
-
-
-def _slightest(slopes: Vector, reach: Vector) -> Vector:
-    """A slope too slight to matter beside the steepest, for entries whose own is always zero."""
-    steepest = np.abs(slopes[0] * reach).max()
-    return np.maximum(1e-4 * steepest / np.maximum(reach, 1e-100), 1e-100)

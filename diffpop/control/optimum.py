@@ -7,6 +7,7 @@ import numpy as np
 
 from diffpop.control.climb import Climb
 from diffpop.control.goals import Limit
+from diffpop.control.question import Question
 from diffpop.control.trials import Trial, Trials, squared_errors
 from diffpop.results.estimate import normal, proportion
 from diffpop.results.tables import frame, with_warnings
@@ -30,7 +31,7 @@ class Optimum:
         feasible: Whether the limits are met. If not, the policy is the safest found, and is no
             answer to the question. A policy that met them when it was chosen still counts if the
             fresh risk is less than three standard errors over.
-        converged: False if the policy was still improving at the end, or it was too soon to tell.
+        converged: False if more iterations would clearly do better, or it was too soon to tell.
         warnings: What to know before relying on the policy.
         estimator: The gradient estimator that was used.
         replicates: How many fresh replicates of each model measured `objective` and `risks`.
@@ -38,6 +39,8 @@ class Optimum:
         history: A data frame of the objective, risks and tuned numbers at each iteration, as the
             training runs saw them.
         unmet: Those of `warnings` that say that a limit is not met.
+        initial: The starting counts of the first model, as they were given.
+        steps: The length of a run.
     """
 
     models: tuple[Any, ...]
@@ -53,6 +56,8 @@ class Optimum:
     by_model: Any
     history: Any
     unmet: tuple[str, ...] = ()
+    initial: Any = None
+    steps: int | None = None
 
     @property
     def model(self) -> Any:
@@ -75,18 +80,22 @@ class Optimum:
 
 def judged(
     trials: Trials,
-    path: Climb,
+    paths: list[Climb],
     chosen: Trial,
     fresh: Trial,
-    limits: tuple[Limit, ...],
-    sign: float,
+    question: Question,
     replicates: int,
+    converged: bool,
 ) -> Optimum:
     """The result, from the trial on which the policy was `chosen` and a `fresh` one."""
+    limits, sign = question.limits, question.sign
+    path, firsts = paths[-1], np.cumsum([0, *(one.iterations for one in paths[:-1])])
+    steps = {
+        at + x.iteration: x.trial for at, one in zip(firsts, paths, strict=True) for x in one.steps
+    }
     tuned, signs = trials.tuned, np.append(sign, np.ones(len(limits)))
     over = trials.excess(fresh) > 1e-9 * np.abs(trials.ceilings)
     over &= (trials.excess(chosen) > 0) | (trials.excess(fresh, -_BEYOND_DOUBT) > 0)
-    converged = bool(over.any()) or not path.is_rising(tuned.scales(fresh.vector))
     effective = replicates / np.sum(trials.weights**2)
     risks = tuple(_risk(fresh, at + 1, effective) for at in range(len(limits)))
     notes, unmet = [], []
@@ -105,6 +114,11 @@ def judged(
         notes.append("The objective may still be improving. Give more iterations.")
     if not path.slopes.any() and not over.any():
         notes.append("Small changes to this policy made no difference, so others may do as well.")
+    if path.exploded:
+        notes.append(
+            "The slopes of single replicates explode, as under chaos, so the search may have gone "
+            'astray. Pass estimator="difference", for a policy with few numbers.'
+        )
     if path.near_a_fault:
         notes.append("Policies close to this one broke the model. Give bounds that rule them out.")
     names = ["objective", *(str(limit.name) for limit in limits)]
@@ -119,16 +133,18 @@ def judged(
         converged=converged,
         warnings=(*unmet, *notes),
         unmet=tuple(unmet),
-        estimator="relaxed" if any(one.setup.relaxed for one in trials.problems) else "score",
+        initial=question.starts[0],
+        steps=trials.problems[0].setup.steps,
+        estimator=path.estimator,
         replicates=replicates,
         by_model=frame(
             np.column_stack([trials.weights, fresh.moments[0] * signs, errors]),
             ["weight", *names, *(f"{name}_se" for name in names)],
         ).rename_axis("model"),
         history=frame(
-            [[*step.trial.mean * signs, *step.trial.vector] for step in path.steps],
+            [[*trial.mean * signs, *trial.vector] for trial in steps.values()],
             [*names, *tuned.labels],
-            iteration=[step.iteration for step in path.steps],
+            iteration=list(steps),
         ),
     )
 

@@ -4,21 +4,29 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from diffpop._errors import InputError
 from diffpop._parameters import described_leaves
 from diffpop.control.tuned import Tuned, Vector, mapped
-from diffpop.gradients.gradient import Problem
-from diffpop.gradients.means import sums
-from diffpop.simulation.draws import is_draws
+from diffpop.gradients.blocks import Sums, value_sums
+from diffpop.gradients.differences import differences
+from diffpop.gradients.estimates import MOST_DIFFERENCED, is_large
+from diffpop.gradients.gradient import gradient_sums
+from diffpop.gradients.plan import Plan, planned
+from diffpop.gradients.problem import Entries, Problem
+from diffpop.gradients.trust import judge
+from diffpop.simulation.draws import with_draws_at
 from diffpop.simulation.setup import Setup
 
 # Whole numbers that name a set of random numbers. Trials that share them meet the same luck.
 Sample: TypeAlias = tuple[int, ...]
+
+_NETWORK_BLOCK = 128
+# Few runs of a small sample come close to a threshold, so a network's ramps are this much wider at
+# first. They narrow as the climb goes on, which takes their bias away.
+_NETWORK_RAMPS = 4.0
 
 
 class Trial(NamedTuple):
@@ -51,15 +59,15 @@ class Trials:
     def varies(self) -> bool:
         """Whether replicates can differ."""
         setups = (problem.setup for problem in self.problems)
-        return any(one.demographic or one.environmental or count_draws(one) > 1 for one in setups)
+        return any(one.demographic or one.environmental or one.draws > 1 for one in setups)
 
     def measure(self, vector: Vector, sample: Sample, replicates: int) -> Trial:
-        """On the simulator of `simulate`."""
-        return self._trial(vector, sample, replicates, gradient=False)
-
-    def differentiate(self, vector: Vector, sample: Sample, replicates: int) -> Trial:
-        """On the simulator of each problem's estimator."""
-        return self._trial(vector, sample, replicates, gradient=True)
+        """The means alone."""
+        # A network is tried in small samples, and its time goes in arithmetic however it is cut.
+        most = _NETWORK_BLOCK if self.tuned.is_network else None
+        posed = self.posed(vector, sample)
+        totals = [value_sums(problem, replicates, self.mesh, most) for problem in posed]
+        return self.trial(vector, totals, replicates)
 
     def excess(self, trial: Trial, errors: float = 0.0) -> Vector:
         """How far each risk, raised by some standard errors, is above its limit."""
@@ -71,40 +79,74 @@ class Trials:
         over = np.maximum(self.excess(trial, errors) / units, 0.0)
         return -float(over.sum()), float(trial.mean[0])
 
-    def _trial(self, vector: Vector, sample: Sample, replicates: int, gradient: bool) -> Trial:
-        moments, slopes = [], []
+    def posed(self, vector: Vector, sample: Sample) -> list[Problem]:
+        """Each model's problem, with this policy and these random numbers."""
+        posed = []
         for position, problem in enumerate(self.problems):
-            seeds = np.random.SeedSequence(
-                problem.setup.words.tolist(), spawn_key=(position, *sample)
-            )
-            setup = dataclasses.replace(
-                _shuffled(problem.setup, seeds.spawn(1)[0]),
-                words=seeds.generate_state(2),
-                relaxed=problem.setup.relaxed and gradient,
-            )
-            setup = dataclasses.replace(setup, model=self.tuned.placed(setup.model, vector))
-            problem = dataclasses.replace(problem, setup=setup)
-            total = sums(
-                problem, replicates, self.mesh, self._moving(problem) if gradient else None
-            )
-            moments.append(np.array([total.value, total.square]) / replicates)
-            if gradient:
-                named = {name: v for name, v, _ in described_leaves(total.gradient.setup.model)}
-                rows = 1 + len(self.ceilings)
-                parts = [np.asarray(named[name]).reshape(rows, -1) for name in self.tuned.shapes]
-                slopes.append(np.hstack(parts) / replicates)
-        stacked = np.stack(moments, axis=1)
-        return Trial(
-            vector,
-            self.weights @ stacked[0],
-            np.sqrt(self.weights**2 @ squared_errors(stacked, replicates)),
-            stacked,
-            np.tensordot(self.weights, slopes, 1) if gradient else None,
-        )
+            setup = problem.setup
+            seeds = np.random.SeedSequence(setup.words.tolist(), spawn_key=(position, *sample))
+            setup = _shuffled(setup, seeds.spawn(1)[0])
+            model = self.tuned.placed(setup.model, vector)
+            setup = dataclasses.replace(setup, model=model, words=seeds.generate_state(2))
+            posed.append(dataclasses.replace(problem, setup=setup))
+        return posed
 
-    def _moving(self, problem: Problem) -> Any:
-        chosen = mapped(problem.setup.model, lambda name, _: name in self.tuned.shapes)
-        return eqx.tree_at(lambda p: p.setup.model, jax.tree.map(lambda _: False, problem), chosen)
+    def trial(self, vector: Vector, totals: Sequence[Sums], replicates: int) -> Trial:
+        moments = np.stack([(one.value, one.square) for one in totals], axis=1) / replicates
+        se = np.sqrt(self.weights**2 @ squared_errors(moments, replicates))
+        return Trial(vector, self.weights @ moments[0], se, moments)
+
+
+class Slopes:
+    """Gradients for a climb, with an estimator for each model. None is to choose it."""
+
+    def __init__(self, trials: Trials, estimator: str | None, replicates: int) -> None:
+        self.trials, self.replicates, self._chosen = trials, replicates, estimator is not None
+        self.estimators = [
+            estimator or ("relaxed" if is_large(one) or not one.setup.whole else "score")
+            for one in trials.problems
+        ]
+        # Whether slopes that were used had exploded, when they were last looked at.
+        self.exploded, self._widen = False, 1.0
+        self._plans: list[Plan | None] = [None] * len(trials.problems)
+        self._moving, self._order = [], []
+        ranks = trials.tuned.split(np.arange(len(trials.tuned.start)))
+        for problem in trials.problems:
+            model = problem.setup.model
+            self._moving.append(problem.marking(mapped(model, lambda name, _: name in ranks)))
+            own = [ranks[name].ravel() for name, *_ in described_leaves(model) if name in ranks]
+            self._order.append(np.argsort(np.concatenate(own)))
+
+    def __call__(self, vector: Vector, sample: Sample, review: float | None = None) -> Trial:
+        """A trial with slopes. Given `review`, the share of the climb that is done, the estimator
+        is first fitted to this policy."""
+        posed = self.trials.posed(vector, sample)
+        if review is not None:
+            self.exploded = False
+            self._widen = _NETWORK_RAMPS ** (1 - review) if self.trials.tuned.is_network else 1.0
+        totals = [self._sums(at, problem, review is not None) for at, problem in enumerate(posed)]
+        slopes = [one.gradient[:, order] for one, order in zip(totals, self._order, strict=True)]
+        slopes = np.tensordot(self.trials.weights, slopes, 1) / self.replicates
+        return self.trials.trial(vector, totals, self.replicates)._replace(slopes=slopes)
+
+    def _sums(self, at: int, problem: Problem, review: bool) -> Sums:
+        moving, size = self._moving[at], (self.replicates, self.trials.mesh)
+        if self.estimators[at] == "difference":
+            found = differences(problem, moving, np.ones(len(self._order[at]), bool), *size)
+            return value_sums(problem, *size)._replace(gradient=found.gradient)
+        if review or (plan := self._plans[at]) is None:
+            plan = self._plans[at] = planned(
+                problem, self.estimators[at] == "relaxed", *size, self._widen
+            )
+        total = gradient_sums(problem, moving, plan, *size, apart=False)
+        entries = Entries.of(problem, moving) if review else None
+        if entries and judge(problem.setup, plan, total, entries, size[0]).exploded.any():
+            few, scores = len(entries.names) <= MOST_DIFFERENCED, bool(plan.pathwise)
+            if not self._chosen and (few or scores):
+                self.estimators[at] = "difference" if few else "score"
+                return self._sums(at, problem, review)
+            self.exploded = True
+        return total
 
 
 def unless_broken(attempt: Any, *given: Any) -> Trial | None:
@@ -120,17 +162,7 @@ def squared_errors(moments: Vector, replicates: int) -> Vector:
     return np.where(spread > 1e-12 * moments[1], spread, 0.0) / (replicates - 1)
 
 
-def count_draws(setup: Setup) -> int:
-    """How many parameter sets the replicates are shared among."""
-    nodes = jax.tree.leaves(setup, is_leaf=is_draws)
-    return max((len(node) for node in nodes if is_draws(node)), default=1)
-
-
 def _shuffled(setup: Setup, seeds: np.random.SeedSequence) -> Setup:
     """Draws in a new order. Otherwise those past the last replicate would never be met."""
-    order = np.random.default_rng(seeds).permutation(count_draws(setup))
-
-    def shuffle(node: Any) -> Any:
-        return eqx.tree_at(lambda d: d.values, node, node.at(order)) if is_draws(node) else node
-
-    return jax.tree.map(shuffle, setup, is_leaf=is_draws) if len(order) > 1 else setup
+    order = np.random.default_rng(seeds).permutation(setup.draws)
+    return with_draws_at(setup, order) if len(order) > 1 else setup

@@ -23,6 +23,7 @@ Vector: TypeAlias = NDArray[np.float64]
 _CIRCUMSTANCES = ("mortality", "most", "scale", "threshold", "below")
 # The least scale of a bounded number, as a share of its size, and that of an unbounded one.
 _LEAST_SHARE, _LEAST_UNBOUNDED = 0.01, 0.2
+_MOST_OF_A_RULE = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Tuned:
         """The order of magnitude of each bounded entry: 1 for a rate, the abundance for a quota."""
         return np.minimum(self.high - self.low, self.abundance)
 
+    @property
+    def is_network(self) -> bool:
+        """Whether it has many numbers with no bounds, as the weights of a neural network are."""
+        return int(np.isinf(self.low).sum()) > _MOST_OF_A_RULE
+
     def split(self, vector: Any) -> dict[str, Any]:
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])
         parts = zip(self.shapes.items(), np.split(vector, ends[:-1]), strict=True)
@@ -57,6 +63,10 @@ class Tuned:
 
     def clipped(self, vector: Vector) -> Vector:
         return np.clip(vector, self.low, self.high)
+
+    def box(self, vector: Vector, reach: Vector) -> tuple[Vector, Vector]:
+        """The least and the greatest change of each entry."""
+        return np.maximum(self.low - vector, -reach), np.minimum(self.high - vector, reach)
 
     def scales(self, vector: Vector) -> Vector:
         """How large a change is worth trying in each entry, judged by it and its neighbours."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from diffpop._errors import InputError, warn
+from diffpop._errors import InputError, check_optimizer, warn
 from diffpop._parameters import whole_number
 from diffpop._runtime.settings import float64, is_transformed
 from diffpop.filtering import search
@@ -85,10 +85,7 @@ def fit_model(
     (0.14, 0.02)
     """
     swarm = swarm_for(method, particles, key, discount)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise InputError(
-            f"optimizer must be one of optax's, as optax.adam(0.05), not {optimizer!r}."
-        )
+    check_optimizer(optimizer)
     plan = Plan.of(
         optimizer, None if iterations is None else whole_number("iterations", iterations, 1)
     )

@@ -24,12 +24,12 @@ from diffpop._runtime.compiling import compiled
 from diffpop._runtime.settings import broadcasting, is_transformed, on_cpu
 from diffpop._runtime.threads import Pool
 from diffpop.filtering.problem import Problem, at_time
-from diffpop.gradients.audit import audited, refuse_hidden_parameters
+from diffpop.gradients.audit import audited, find_steps, refuse_hidden_parameters
 from diffpop.gradients.score import ScoredLuck
 from diffpop.random.philox import streams, uniform_at
 from diffpop.simulation.setup import Setup
 from diffpop.simulation.step import Carry, Luck, after_step, begin, first_state, step
-from diffpop.simulation.tangents import along, refusing_derivatives
+from diffpop.simulation.tangents import along, moving_leaves, refusing_derivatives
 
 _ISLAND, _MOST_ISLANDS = 10_000, 8
 _MOST_DRAWS = 4000
@@ -82,9 +82,10 @@ def island(problem: Problem, index: Value, swarm: Swarm, mode: str = "value") ->
     slots = index * np.uint32(size) + jnp.arange(size, dtype=jnp.uint32)
     word, first, origin = streams(setup.words, ("_resampling",))[0]
     blank = eqx.filter_eval_shape(first_state, dataclasses.replace(setup, observers={}))
+    steps = find_steps(setup) if scored else {}
 
     def luck_of(slot: Array, time: Value) -> Luck:
-        luck = audited(_Scores(setup, slot)) if scored else Luck(setup, slot)
+        luck = audited(_Scores(setup, slot), steps) if scored else Luck(setup, slot)
         luck.open(jnp.asarray(time, jnp.int32))
         return luck
 
@@ -96,7 +97,8 @@ def island(problem: Problem, index: Value, swarm: Swarm, mode: str = "value") ->
         }
         score, blind, record = 0.0, 0.0, luck.close()
         if record is not None:
-            score = record.score - lax.stop_gradient(record.score) + record.missing
+            score = 0.0 if record.score is None else record.score - lax.stop_gradient(record.score)
+            score += record.missing
             blind = sum(weights.sum() for weights in record.weights)
         # A particle that broke must spoil the likelihood, and not just lose its weight.
         score += jnp.where(jnp.isnan(carry.counts.ravel()[0]), jnp.nan, 0.0)
@@ -266,11 +268,9 @@ def _of_series(problem: Problem, *, swarm: Swarm) -> Array:
 def _(primals: Any, tangents: Any, *, swarm: Swarm) -> tuple[Array, Array]:
     # Each island's gradient is taken on the way forward, so only one is in memory for each core.
     problem = refusing_derivatives(_FIRST_ONLY, primals[0])
-    structure = jax.tree.structure(problem)
-    directions = structure.flatten_up_to(tangents[0])
-    moving = jax.tree.unflatten(structure, [one is not None for one in directions])
+    moving, directions = moving_leaves(problem, tangents[0])
     values, gradients = each_island(slopes, eqx.partition(problem, moving), swarm)
-    return _change(values, jax.tree.leaves(gradients), [d for d in directions if d is not None])
+    return _change(values, jax.tree.leaves(gradients), directions)
 
 
 @jax.jit

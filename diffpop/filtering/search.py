@@ -17,7 +17,7 @@ from diffpop.filtering.problem import Problem
 from diffpop.inference.lanes import Optimum
 from diffpop.inference.optimiser import MOST_ITERATIONS, Box, Search, Status, begin, iterate
 from diffpop.inference.uncertainty import held_inverse
-from diffpop.simulation.tangents import no_derivative
+from diffpop.simulation.tangents import moving_leaves, no_derivative
 
 _STEPS = 100
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.1, _STEPS), b1=0.8, b2=0.95)
@@ -130,16 +130,13 @@ def _(primals: Any, tangents: Any, *, plan: Plan) -> tuple[Any, Any]:
     # The slope stays zero at the maximum, so the Hessian turns a change in it into a move.
     problem, free, _, box = primals
     point, loglik, hessian = maximum(*primals, plan=plan)
-    structure = jax.tree.structure((problem, free))
-    directions = structure.flatten_up_to(tuple(tangents[:2]))
-    moving = jax.tree.unflatten(structure, [one is not None for one in directions])
+    moving, given = moving_leaves((problem, free), tuple(tangents[:2]))
     moved, rest = eqx.partition((problem, free), moving)
     leaves, tree = jax.tree.flatten(moved)
 
     def slope_at(*leaves: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(height)(point, *eqx.combine(tree.unflatten(leaves), rest))
 
-    given = [one for one in directions if one is not None]
     rise, tilt = jax.jvp(slope_at, [jnp.asarray(leaf) for leaf in leaves], given)[1]
     move = -product(held_inverse(hessian, point, box)[0], tilt)
     return (point, loglik, hessian), (move, -rise, no_slope(hessian, move))

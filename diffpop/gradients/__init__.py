@@ -1,5 +1,5 @@
-"""Gradients of a mean over replicates: the score-function and the relaxed estimator."""
+"""Gradients of a mean over replicates: by scores, along relaxed paths, or by differences."""
 
-from diffpop.gradients.means import expectation
+from diffpop.gradients.means import Gradient, expectation, expectation_and_gradient
 
-__all__ = ["expectation"]
+__all__ = ["Gradient", "expectation", "expectation_and_gradient"]

@@ -3,6 +3,7 @@
 Every array here has the replicates of a block on its last axis.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,20 +27,23 @@ class Jumps(NamedTuple):
     scale: Float[Array, "try replicate"]
 
 
+@broadcasting()
 def choose(setup: Setup, indices: Array, at_start: list[Array], later: list[Array]) -> Jumps:
     """Choose among the draws marked blind, given one array for each call of `chance`.
 
-    Each choice is of a step, from its own part of the run, and then of one blind draw in that step
-    or at the start. Every call has an equal share, so that a lone quota is not lost among a life
-    table's zeros.
+    Each choice is of a step, from its own share of those with a blind draw, and then of one blind
+    draw in that step or at the start. Every call has an equal share, so that a lone quota is not
+    lost among a life table's zeros.
     """
     # A small model can afford more second runs, and a whole quota's derivative needs them.
-    tries = 4 if setup.cells <= 4 else 1
+    tries = 4 if setup.whole and setup.cells <= 4 else 1
     key, replicate, origin = streams(setup.words, ("_jumps",))[0]
     draws = np.arange(2 * tries, dtype=np.uint32).reshape(2, tries, 1)
     when, which = uniform_at(key, replicate + indices, origin + draws)
-    time = (np.arange(tries)[:, None] + when) / tries * setup.steps
-    time = jnp.minimum(time, setup.steps - 1).astype(jnp.int32)
+    none = jnp.zeros((max(setup.steps, 1), len(indices)), bool)
+    passed = jnp.cumsum(functools.reduce(jnp.logical_or, (x.any(1) for x in later), none), 0)
+    rank = (np.arange(tries)[:, None] + when) / tries * passed[-1]
+    time = (passed <= jnp.minimum(rank, passed[-1] - 1)[:, None]).sum(1, dtype=jnp.int32)
     calls = [jnp.broadcast_to(blind, (tries, *blind.shape)) for blind in at_start]
     calls += [jnp.take_along_axis(blind, time[:, None], 0, mode="clip") for blind in later]
     shares = jnp.concatenate([call / jnp.maximum(call.sum(1)[:, None], 1) for call in calls], 1)
@@ -49,7 +53,7 @@ def choose(setup: Setup, indices: Array, at_start: list[Array], later: list[Arra
     share = jnp.take_along_axis(shares, chosen[:, None], 1, mode="clip")[:, 0]
     first = sum(map(len, at_start))
     early = chosen < first
-    scale = whole / jnp.maximum(share, 1e-30) * jnp.where(early, 1, setup.steps) / tries
+    scale = whole / jnp.maximum(share, 1e-30) * jnp.where(early, 1, passed[-1]) / tries
     return Jumps(jnp.where(early, -1, time), jnp.where(early, chosen, chosen - first), scale)
 
 

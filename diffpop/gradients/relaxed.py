@@ -1,72 +1,116 @@
-"""Smooth stand-ins for whole-number draws, with the same mean, variance and bounds."""
+"""The draws of the relaxed estimator. They are those of `simulate`, with other derivatives.
 
+In a large herd a count is treated as a real number, whose slope moves its mean and its spread as
+the rates do. In a small herd that would miss the chance of losing the last few animals, so the
+draws keep their scores. A cut-off that is close to switching is switched in a second run.
+"""
+
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr
 from jaxtyping import Array
 
-from diffpop.random.quantiles import normal_quantile
+from diffpop._parameters import Value
+from diffpop.gradients.score import Evidence, Scored, ScoredLuck
+from diffpop.gradients.thresholds import RAMP_WIDTH, even
+from diffpop.simulation.chance import Chance, share_of
+from diffpop.simulation.setup import Setup
+from diffpop.simulation.tangents import no_derivative
 
-# On continuous abundance, a ramp spans this share of the threshold.
-RAMP_WIDTH = 0.04
-# A population crosses a cut-off again and again. Each crossing of a ramp much narrower than the
-# change that it switches multiplies the path's slope, until the gradient is all noise.
-_CUTOFF_WIDTH = 0.1
-# Nearer than this to 0 or 1, a probability gives its mean: a stand-in's slope is all in its tail.
-_CERTAIN = 1e-5
-# The variance of a single animal needs an all-or-nothing step, which would have no useful slope.
-_WIDEST = float(np.arcsin(0.8))
-_NODES, _WEIGHTS = (np.array([0.1127016654, 0.5, 0.8872983346]), np.array([5, 8, 5]) / 18)
+# Below this mean, the slope of a count's spread would be all in its rare outcomes.
+_RARE = 0.01
 
 
-def ramp(margin: Array) -> Array:
-    """0 up to a margin of 0, and 1 from a margin of 1."""
-    return jnp.where(margin <= 0, 0.0, jnp.where(margin >= 1, 1.0, margin))
+class RelaxedLuck(ScoredLuck):
+    """`pathwise` and `widen` are those of a `Plan`, and may be traced."""
+
+    def __init__(
+        self, setup: Setup, index: Array, jump: Any, pathwise: Value, widen: Value
+    ) -> None:
+        super().__init__(setup, index, jump)
+        self.pathwise, self.widen = pathwise, widen
+
+    def chance(self, name: str, time: Array) -> Chance:
+        return _Relaxed(self, name, time)
+
+    def discrete(self, whole: Array) -> Array:
+        fixed = super().discrete(jnp.where(self.pathwise, lax.stop_gradient(whole), whole))
+        return jnp.where(self.pathwise, whole, fixed)
+
+    def near_cut(self, near: Array) -> None:
+        self._record = self._record._replace(cuts=self._record.cuts + near.sum())
 
 
-def smooth_below(value: Array, limit: Array, whole_animals: bool) -> Array:
-    """How far `value` is below `limit`, from 0 to 1.
+class _Relaxed(Scored):
+    luck: RelaxedLuck  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    With whole animals the ramp is centred between the two whole numbers either side of the limit,
-    and spans at least those. Otherwise it is centred on the limit, unless that is zero.
-    """
-    if whole_animals:
-        # The minimum and the clip keep an infinite limit from spoiling the slope.
-        width = jnp.maximum(_CUTOFF_WIDTH * jnp.minimum(jnp.abs(value), jnp.abs(limit)), 1.0)
-        return ramp(jnp.clip(limit - value - 0.5, -width, width) / width + 0.5)
-    width = RAMP_WIDTH * jnp.maximum(jnp.abs(value), jnp.abs(limit))
-    margin = (limit - value) / lax.stop_gradient(jnp.where(width > 0, width, 1.0))
-    return ramp(margin + jnp.where(width > 0, 0.5, 0.0))
+    def _binomial(self, lots: Any, n: Array, p: Array) -> tuple[Array, Any]:
+        count, evidence = super()._binomial(lots, self._fixed(n), p)
+        count = self._moved(count, _multinomial(count[..., None], n, p[..., None])[..., 0])
+        return count, self._heeded("demographic", evidence)
+
+    def _poisson(self, lots: Any, rate: Array) -> tuple[Array, Any]:
+        count, evidence = super()._poisson(lots, rate)
+        count = self._moved(count, rate + _spread(count, rate))
+        return count, self._heeded("demographic", evidence)
+
+    def _round(self, lots: Any, amount: Array) -> tuple[Array, Any]:
+        count, evidence = super()._round(lots, amount)
+        return self._moved(count, amount), self._heeded("demographic", evidence)
+
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+        if kind != "demographic":
+            return super()._fates(kind, draw, n, p)
+        counts = super()._fates(kind, draw, self._fixed(n), p)
+        return self._moved(counts, _multinomial(counts, n, p))
+
+    def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
+        caught = super()._sample(self._fixed(counts), self._fixed(number), axes)
+        return self._moved(caught, share_of(counts, number, axes))
+
+    def _below(self, value: Array, limit: Array, animals: bool) -> Array:
+        """The density of the margin at 0, times the effect of switching: a weak derivative."""
+        margin, (given, most) = limit - value, lax.stop_gradient((value, limit))
+        holds = super(Scored, self)._below(given, most, animals)
+        width = self.luck.widen * RAMP_WIDTH * jnp.maximum(jnp.abs(given), jnp.abs(most))
+        width = even(width / 2) if self.demographic and animals else width
+        near = (most - given > -width / 2) & (most - given <= width / 2) & (width < jnp.inf)
+        self.luck.near_cut(near)
+        jump = 1 - 2 * holds
+        weight = jnp.where(near, jump / jnp.where(near, width, 1.0), 0.0)
+        zero = jnp.zeros_like(weight)
+        holds = self._keep(holds, Evidence(jnp.where(near, margin, 0.0), None, weight, jump, zero))
+        # A limit of 0 gives no scale for the density of a quantity that passes through it.
+        unscaled = (jnp.maximum(given, most) == 0) & (given != most)
+        return holds if animals else holds + no_derivative(jnp.where(unscaled, margin, 0.0))
+
+    def _heeded(self, kind: str, evidence: Evidence) -> Evidence:
+        if kind != "demographic":
+            return evidence
+        slope, weight = jax.tree.map(lambda x: jnp.where(self.luck.pathwise, 0.0, x), evidence[1:3])
+        return evidence._replace(slope=slope, weight=weight)
+
+    def _fixed(self, whole: Array) -> Array:
+        return lax.stop_gradient(self.luck.discrete(whole))
+
+    def _moved(self, count: Array, stand_in: Array) -> Array:
+        """`count`, with the slope of `stand_in` if counts have slopes."""
+        return count + jnp.where(self.luck.pathwise, stand_in - lax.stop_gradient(stand_in), 0.0)
 
 
-def smooth_binomial(u: Array, n: Array, p: Array) -> Array:
-    """n Φ((h + z √ρ) / √(1 - ρ)) with Φ(h) = p, which has mean n p and lies between 0 and n.
-
-    Its variance is n² / 2π times the integral of exp(-h² / (1 + sin t)) up to t = arcsin ρ, and ρ
-    is set to make that n p (1 - p). With fewer than about two animals the variance falls short.
-    """
-    varies = (jnp.minimum(p, 1 - p) > _CERTAIN) & (n > _CERTAIN)
-    size, share = jnp.where(varies, n, 1.0), jnp.where(varies, p, 0.5)
-    h = normal_quantile(share)
-    square = h * h
-    target = 2 * jnp.pi * share * (1 - share) * jnp.exp(square) / size
-    steepness = 0.75 * square + 1e-3
-    angle = jnp.minimum(jnp.log1p(steepness * target) / steepness, _WIDEST)
-
-    def integrand(t: Array) -> Array:
-        return jnp.exp(square * jnp.sin(t) / (1 + jnp.sin(t)))
-
-    terms = (float(w) * integrand(float(x) * angle) for x, w in zip(_NODES, _WEIGHTS, strict=True))
-    area = angle * sum(terms)
-    angle = jnp.minimum(angle + jnp.log(target / area) * area / integrand(angle), _WIDEST)
-    rho = jnp.sin(angle)
-    drawn = size * ndtr((h + jnp.sqrt(rho) * normal_quantile(u)) / jnp.sqrt(1 - rho))
-    return jnp.where((p >= 0) & (p <= 1), jnp.where(varies, drawn, n * p), jnp.nan)
+def _spread(count: Array, mean: Array) -> Array:
+    """Its slope is that of a count's departure from its mean, if that grows as the mean's root."""
+    fixed = lax.stop_gradient(mean)
+    return jnp.where(fixed > _RARE, (count - fixed) / (2 * jnp.maximum(fixed, _RARE)), 0.0) * mean
 
 
-def smooth_poisson(u: Array, rate: Array) -> Array:
-    """A lognormal with mean and variance `rate`. Below a rate of 0.05 the variance falls short."""
-    variance = jnp.log1p(1 / jnp.maximum(rate, 0.05))
-    drawn = rate * jnp.exp(jnp.sqrt(variance) * normal_quantile(u) - variance / 2)
-    return jnp.where(rate >= 0, drawn, jnp.nan)
+def _multinomial(counts: Array, n: Array, p: Array) -> Array:
+    """A stand-in whose slope gives that of every mean, variance and covariance of the fates."""
+    n = n[..., None]
+    spread = _spread(counts, n * p)
+    left = lax.stop_gradient(n - counts.sum(-1, keepdims=True))
+    # The departures must still add up to nothing, with that of the animals that meet no fate.
+    excess = spread.sum(-1, keepdims=True) + _spread(left, n * (1 - p.sum(-1, keepdims=True)))
+    return n * p + spread - lax.stop_gradient(p) * excess

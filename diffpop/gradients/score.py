@@ -19,17 +19,16 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from diffpop._parameters import Value
-from diffpop.gradients.relaxed import smooth_below, smooth_binomial, smooth_poisson
 from diffpop.random.quantiles import binomial_quantile, poisson_quantile
-from diffpop.simulation.chance import Chance, share_of
+from diffpop.simulation.chance import Chance
 from diffpop.simulation.setup import Setup
 from diffpop.simulation.step import Luck
 from diffpop.simulation.tangents import differentiated, no_derivative, refuse_derivative
 
 ACROSS_A_STEP = (
     "{} has a threshold on continuous abundance, which the score estimator cannot see, so its "
-    'gradient would be wrong. Pass estimator="relaxed" (to a filter, method="kalman"), or count '
-    "whole animals by giving the model demographic noise."
+    'gradient would be wrong. Pass estimator="relaxed" or estimator="difference" (to a filter, '
+    'method="kalman"), or count whole animals by giving the model demographic noise.'
 )
 
 
@@ -37,8 +36,8 @@ class Evidence(NamedTuple):
     """What an array of draws says of the derivative for its `rate`."""
 
     rate: Array
-    # The slope of the log-probability, or 0 for a blind draw.
-    slope: Array
+    # The slope of the log-probability, or 0 for a blind draw. None if all are blind.
+    slope: Array | None
     # For a blind draw, what multiplies the effect of its jump, and otherwise 0.
     weight: Array
     jump: Value
@@ -49,11 +48,15 @@ class Evidence(NamedTuple):
 class Record(NamedTuple):
     """What the draws of a step say of the gradient. Of the floats, only the derivatives matter."""
 
-    score: Array
+    # None if nothing was scored, when no baseline need be fitted.
+    score: Array | None
     # Its derivative is NaN along whatever has none.
     missing: Array
     # Its derivative has the sign of the side on which a one-sided derivative is taken.
     sides: Array
+    # How many draws have a one-sided derivative, and how many cut-offs were close to switching.
+    edges: Array
+    cuts: Array
     # The weights and the blindness of each call's draws, flattened.
     weights: list[Array]
     blind: list[Array]
@@ -70,12 +73,12 @@ class ScoredLuck(Luck):
         self._jump = jump
 
     def chance(self, name: str, time: Array) -> Chance:
-        kind = _Relaxed if self.setup.relaxed else Scored
-        return kind(self, name, time)
+        return Scored(self, name, time)
 
     def open(self, time: Array) -> None:
         self._time = time
-        self._record = Record(jnp.zeros(()), jnp.zeros(()), jnp.zeros(()), [], [])
+        zero = jnp.zeros(())
+        self._record = Record(None, zero, zero, zero, zero, [], [])
 
     def close(self) -> Record:
         del self._time  # What a step has traced must not outlive it.
@@ -86,21 +89,28 @@ class ScoredLuck(Luck):
 
     def discrete(self, whole: Array) -> Array:
         """A whole number cannot change a little: whatever moves it directly has no derivative."""
-        missing = self._record.missing + no_derivative(whole).sum()
-        self._record = self._record._replace(missing=missing)
+        self.lacks_derivative(whole)
         return lax.stop_gradient(whole)
+
+    def lacks_derivative(self, value: Array) -> None:
+        missing = self._record.missing + no_derivative(value).sum()
+        self._record = self._record._replace(missing=missing)
 
     def keep(self, evidence: Evidence) -> Array:
         """Record the evidence of some draws, and return how far each is to jump in this run."""
         rate, slope, weight, jump, side = evidence
         record, shape = self._record, weight.shape
         blind = (weight != 0) & (differentiated(rate) > 0)
-        self._record = Record(
-            record.score + (slope * rate).sum(),
-            record.missing,
-            record.sides + (jnp.where(weight != 0, side, 0.0) * rate).sum(),
-            [*record.weights, (weight * rate).ravel()],
-            [*record.blind, blind.ravel()],
+        side = jnp.where(weight != 0, side, 0.0)
+        score = record.score
+        if slope is not None:
+            score = (slope * rate).sum() + (0.0 if score is None else score)
+        self._record = record._replace(
+            score=score,
+            sides=record.sides + (side * rate).sum(),
+            edges=record.edges + jnp.abs(side).sum(),
+            weights=[*record.weights, (weight * rate).ravel()],
+            blind=[*record.blind, blind.ravel()],
         )
         if self._jump is None:
             return jnp.zeros(shape)
@@ -163,7 +173,8 @@ class Scored(Chance):
             rare = n[..., None] * chance < self.luck.rare
             slope = jnp.where(rare | is_lead, 0.0, count / jnp.where(rare, 1.0, chance) - lead)
             weight = jnp.where(rare & ~is_lead, lead, 0.0)
-            return self.luck.keep(Evidence(rate, slope, weight, 1.0, (chance <= zero) * 1.0))
+            evidence = Evidence(rate, slope, weight, 1.0, (chance <= zero) * 1.0)
+            return self._keep(jnp.zeros(()), self._heeded(kind, evidence))
 
         gained = jumps(counts, p, likeliest[..., :-1], 0.0)
         lost = jumps(left, rest, likeliest[..., -1:], 8 * float(jnp.finfo(p.dtype).eps))
@@ -181,37 +192,12 @@ class Scored(Chance):
             value, limit = self.luck.discrete(value), self.luck.discrete(limit)
         return super()._below(value, limit, animals)
 
+    def _heeded(self, kind: str, evidence: Evidence) -> Evidence:
+        """As much of the evidence as this estimator uses, for a draw of this kind of noise."""
+        return evidence
+
     def _keep(self, draw: Array, evidence: Evidence | None) -> Array:
         return draw if evidence is None else draw + self.luck.keep(evidence)
-
-
-class _Relaxed(Scored):
-    """Individuals' luck by smooth stand-ins. Events and kinds of year are still scored."""
-
-    def _binomial(self, lots: Any, n: Array, p: Array) -> tuple[Array, None]:
-        return smooth_binomial(lots, n, p), None
-
-    def _poisson(self, lots: Any, rate: Array) -> tuple[Array, None]:
-        return smooth_poisson(lots, rate), None
-
-    def _round(self, lots: Any, amount: Array) -> tuple[Array, None]:
-        return amount, None
-
-    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
-        if kind != "demographic":
-            return super()._fates(kind, draw, n, p)
-        # A fate that comes after the last animal is spoken for takes its mean, to keep its slope.
-        counts = Chance._fates(self, kind, draw, n, p)
-        spent = (lax.cumsum(p, p.ndim - 1) - p >= 1 - 1e-5) & (p <= 1e-5)
-        return jnp.where(spent, n[..., None] * p, counts)
-
-    def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
-        return share_of(counts, number, axes)
-
-    def _below(self, value: Array, limit: Array, animals: bool) -> Array:
-        smooth = smooth_below(value, limit, self.demographic and animals)
-        # A limit of 0 gives no scale for a ramp, unless it is one of abundance.
-        return smooth if animals else smooth + no_derivative(jnp.where(limit == 0, value, 0.0))
 
 
 def _sealed(quantile: Callable[..., Array]) -> Callable[..., Array]:

@@ -16,9 +16,11 @@ from jaxtyping import Array
 
 from diffpop._jaxprs.frozen import Frozen
 from diffpop._jaxprs.softening import softened
-from diffpop.gradients.relaxed import RAMP_WIDTH, ramp
+from diffpop._parameters import Value
 from diffpop.simulation.runs import Run
 
+# At a scale of 1, a ramp spans this share of the threshold.
+RAMP_WIDTH = 0.04
 # A ramp on continuous abundance is widened by this share of the start, for a threshold of zero.
 _OF_START = 0.005
 # A ramp that must lie to one side of its threshold is cut to this share of its width.
@@ -26,12 +28,12 @@ _NARROWEST = 0.25
 _FAR = 1e3
 
 
-def smoothed(statistic: Frozen, run: Run, whole_animals: bool) -> Array:
+def smoothed(statistic: Frozen, run: Run, whole_animals: bool, scale: Value = 1.0) -> Array:
     """The statistic of a run, with ramps for its thresholds.
 
-    With whole animals a ramp joins the two whole numbers either side of the threshold. Otherwise
-    it is centred on the threshold, but stops short of any value that many runs share exactly: zero,
-    the start, or a level at which a rule holds them.
+    A ramp is centred on its threshold, and `scale` multiplies its width. With whole animals it
+    covers as many whole numbers on one side as on the other. Otherwise it stops short of any value
+    that many runs share exactly: zero, the start, or a level at which a rule holds them.
     """
 
     def margins(probe: Run) -> list[Array]:
@@ -45,33 +47,48 @@ def smoothed(statistic: Frozen, run: Run, whole_animals: bool) -> Array:
         return lax.stop_gradient(found)
 
     fixed = lax.stop_gradient(run)
-    probes = [_each(fixed, jnp.round)] if whole_animals else _furthest(fixed)
+    probes = [_nudged(fixed, True, by) for by in (1, -1)] if whole_animals else _furthest(fixed)
     # The start is never nudged, and so can hide a nudge in one direction from a minimum.
-    nudged = [_nudged(fixed, whole_animals, direction) for direction in (1, -1)]
+    nudged = [_nudged(fixed, False, direction) for direction in (1, -1)]
     probed = zip(*map(margins, [*nudged, *probes]), strict=True)
 
     def compare(name: str, a: Array, b: Array) -> Array:
         margin, (up, down, *marks) = _margin(name, a, b), next(probed)
-        up, down = lax.stop_gradient((jnp.abs(up - margin), jnp.abs(down - margin)))
-        width = jnp.where((down > up) & (down < jnp.inf), down, up)
+        width = _shift(margin, up, down)
+        natural = lax.stop_gradient(RAMP_WIDTH * jnp.maximum(jnp.abs(a), jnp.abs(b)) + 1e-30)
+        width = scale * jnp.where(width > 0.01 * natural, width, natural)
         if whole_animals:
-            width = jnp.where((width > 1e-6) & (width < 0.99), width, 1.0)
-        else:
-            natural = lax.stop_gradient(RAMP_WIDTH * jnp.maximum(jnp.abs(a), jnp.abs(b)) + 1e-30)
-            width = jnp.where(width > 0.01 * natural, width, natural)
+            animal = _shift(margin, *marks)
+            animal = jnp.where((animal > 1e-9) & (animal < 0.99), animal, 1.0)
+            if name in ("eq", "ne"):
+                return _plain_ramp(name, margin, animal)
+            tie = 0.01 if name in ("le", "ge") else -0.01
+            return ramp((margin / animal + tie) / even(width / animal) + 0.5)
         plain = _plain_ramp(name, margin, width)
         if name in ("eq", "ne"):
             return plain
-        if whole_animals:
-            # How far above the threshold the nearest whole number of animals lies.
-            phase = marks[0] / width % 1
-            return jnp.where(jnp.abs(phase - 0.5) < 0.499, ramp(margin / width + 1 - phase), plain)
         # A threshold that an empty population ties with has nothing on its far side.
         *marks, when_empty = marks
         at_zero = ((a == 0) | (b == 0)) & ~(jnp.abs(when_empty) > 0)
         return jnp.where(at_zero, plain, _centred_ramp(name, margin, width, marks))
 
     return softened(statistic, run, compare)
+
+
+def ramp(margin: Array) -> Array:
+    """0 up to a margin of 0, and 1 from a margin of 1."""
+    return jnp.where(margin <= 0, 0.0, jnp.where(margin >= 1, 1.0, margin))
+
+
+def even(animals: Array) -> Array:
+    """The width of a ramp over whole numbers that is nearest to so many `animals`."""
+    return 2 * jnp.maximum(jnp.round(animals / 2), 1.0)
+
+
+def _shift(margin: Array, up: Array, down: Array) -> Array:
+    """How far a nudge moves a margin, in the direction in which it moves it more."""
+    up, down = lax.stop_gradient((jnp.abs(up - margin), jnp.abs(down - margin)))
+    return jnp.where((down > up) & (down < jnp.inf), down, up)
 
 
 def _margin(name: str, a: Array, b: Array) -> Array:
@@ -120,11 +137,11 @@ def _furthest(run: Run) -> list[Run]:
     return [after_start(raised), after_start(lambda x: x / _FAR), after_start(jnp.zeros_like)]
 
 
-def _nudged(run: Run, whole_animals: bool, direction: int) -> Run:
+def _nudged(run: Run, one_animal: bool, direction: int) -> Run:
     def nudge(values: Array, extra: Any = 0.0) -> Array:
         if not eqx.is_inexact_array(values):
             return values
-        return values + direction * (1.0 if whole_animals else RAMP_WIDTH * values + extra)
+        return values + direction * (1.0 if one_animal else RAMP_WIDTH * values + extra)
 
     def later(values: Array) -> Array:
         return nudge(values, _OF_START * run.total[0]).at[0].set(values[0])

@@ -1,7 +1,8 @@
 """Figures of an optimised policy."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,11 +10,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from diffpop._errors import InputError, check_choice
+from diffpop._parameters import Value, whole_number
 from diffpop.control import Frontier, Optimum
+from diffpop.control.response import Response
 from diffpop.plot import style
+from diffpop.policy.intervention import SEXES
 from diffpop.results.estimate import Z95
+from diffpop.simulation import Model
 
-__all__ = ["frontier", "optimization_history"]
+__all__ = ["frontier", "optimization_history", "policy"]
+
+# Up to so many counts each get a panel and a line of their own.
+_MOST_COUNTS = 6
+_POINTS = 201
 
 
 def frontier(
@@ -89,3 +98,91 @@ def optimization_history(best: Optimum, of: str | None = None, ax: Axes | None =
     style.label(panels[-1], x="Iteration")
     style.whole_years(panels[-1])
     return figure
+
+
+def policy(
+    tuned: Optimum | Model,
+    initial: Value = None,
+    steps: int | None = None,
+    *,
+    process: str | None = None,
+    against: str | None = None,
+    names: Sequence[str] | None = None,
+    time: int = 0,
+    ax: Axes | None = None,
+) -> Figure:
+    """The mean removal of a rule against the state of the population, to show what it does.
+
+    The state is varied about its mean in a projection without noise, which a dotted line marks. A
+    learned rule is to be trusted only in states like those that its runs visit.
+
+    Args:
+        tuned: A result of `diffpop.optimize`, or a model, which also needs `initial` and `steps`.
+        process: The name of the rule. By default the one that was tuned, or the only one.
+        against: `"total"` scales all the counts together. `"each"` has a panel for each count, with
+            the others held, and is the default for up to six counts unless `ax` is given.
+        names: What to call each count, in the order (region, sex, class).
+        time: The step, for a rule that changes with time.
+    """
+    if isinstance(tuned, Optimum):
+        initial, steps = tuned.initial if initial is None else initial, steps or tuned.steps
+    elif not isinstance(tuned, Model) or initial is None or steps is None:
+        raise InputError(
+            "Give the result of diffpop.optimize, or a model, its start and its steps."
+        )
+    model, numbers = (tuned, ()) if isinstance(tuned, Model) else (tuned.model, tuned.parameters)
+    response = Response(model, initial, whole_number("steps", steps, 1), process, numbers)
+    met = response.met()
+    if whole_number("time", time) >= len(met):
+        raise InputError(f"time must be a step of the run, from 0 to {len(met) - 1}, not {time}.")
+    if not np.isfinite(met).all() or not met.any():
+        raise InputError("The projection breaks, or has no animals, so there is no state to vary.")
+    usual, called = met.mean(0), _names(names, met.shape[1:])
+    few = usual.size <= _MOST_COUNTS
+    against = ("each" if few and ax is None else "total") if against is None else against
+    check_choice("against", against, ("total", "each"))
+    if against == "each" and not (few and ax is None):
+        raise InputError(f'against="each" makes its own panels, for up to {_MOST_COUNTS} counts.')
+    varied = np.eye(usual.size) if against == "each" else (usual / usual.sum()).reshape(1, -1)
+    rows, columns = (1, len(varied)) if len(varied) <= 3 else (2, -(-len(varied) // 2))
+    if len(varied) == 1:
+        figure, ax = style.axes(ax)
+        panels = [ax]
+    else:
+        figure, panels = style.panels(rows, columns, (8.4, 0.6 + 2.7 * rows), sharey=True)
+        for spare in panels[len(varied) :]:
+            spare.remove()
+    seen = met.reshape(len(met), -1) @ (varied > 0).T
+    lines = []
+    for way, sizes in zip(varied, seen.T, strict=True):
+        x = np.linspace(0, max(2 * sizes.mean(), 1.2 * sizes.max()) or usual.max(), _POINTS)
+        counts = usual.ravel() * (way == 0) + x[:, None] * way
+        taken = response.removed(counts.reshape(-1, *usual.shape), time).reshape(_POINTS, -1)
+        lines.append((x, taken if few else taken.sum(1, keepdims=True)))
+    used = np.flatnonzero(np.any([taken.any(0) for _, taken in lines], axis=0)) if few else [0]
+    for at, (panel, (x, taken)) in enumerate(zip(panels, lines, strict=False)):
+        for count in used if len(used) else [0]:
+            name = style.literal(f"From: {called[count]}") if few and usual.size > 1 else None
+            panel.plot(x, taken[:, count], label=name, **style.series(int(count)))
+        panel.axvline(seen[:, at].mean(), color=style.MUTED, linestyle=":", label="Usual state")
+        panel.set_xlim(0, x[-1])
+        whose = called[at] if len(lines) > 1 else "Abundance"
+        style.label(
+            panel, x=f"{whose} before removal", y=None if at % columns else "Removed in a step"
+        )
+    panels[0].set_ylim(bottom=0)
+    style.legend(panels[0])
+    style.label(panels[0], title=f"Policy: {response.rule}")
+    return figure
+
+
+def _names(names: Any, shape: tuple[int, ...]) -> list[str]:
+    if names is not None:
+        if isinstance(names, str) or len(names) != np.prod(shape):
+            raise InputError(f"names must have one entry for each of {np.prod(shape)} counts.")
+        return [str(name) for name in names]
+    words = (
+        zip((f"region {r}", f"{SEXES[s % 2]}s", f"class {c}"), shape, strict=True)
+        for r, s, c in np.ndindex(shape)
+    )
+    return [", ".join(word for word, size in one if size > 1).capitalize() for one in words]

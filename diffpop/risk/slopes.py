@@ -3,20 +3,21 @@
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from diffpop._errors import InputError, warn
 from diffpop._parameters import Value, whole_number
 from diffpop._runtime.settings import is_transformed
-from diffpop.gradients.gradient import Sums
-from diffpop.gradients.means import pose, sums
+from diffpop.gradients.blocks import Sums
+from diffpop.gradients.estimates import Slopes, estimate
+from diffpop.gradients.means import named_parameters
+from diffpop.gradients.problem import check_estimator, pose
+from diffpop.gradients.trust import mean_and_error, standard_error
 from diffpop.results.tables import entry_names, frame
 from diffpop.simulation import Model, Run
 from diffpop.simulation.devices import Devices, flat_mesh
 from diffpop.simulation.ensemble import checked_replicates
-from diffpop.simulation.names import Named, chosen, named_leaves, with_given_start
+from diffpop.simulation.names import Named
 from diffpop.simulation.setup import Observers
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def sensitivities(
     *,
     key: Any,
     parameters: str | Iterable[str] | None = None,
-    estimator: str = "score",
+    estimator: str | None = None,
     demographic: bool = True,
     environmental: bool = True,
     observe: Observers | None = None,
@@ -53,90 +54,74 @@ def sensitivities(
         A data frame with a row for each number, named as `growth.survival[0, 3]`. `sensitivity` is
         the change in the mean for each unit of change in `value`, and `elasticity` the percent
         change for 1%. Each has a Monte Carlo error, `sensitivity_se` and `elasticity_se`. `note`
-        says when a derivative is one-sided, does not exist (it is then NaN), or was 0 in every
-        replicate. `attrs` holds the `mean`, its `mean_se`, `replicates` and the `estimator`.
+        says when a derivative is one-sided, does not exist (it is then NaN), was 0 in every
+        replicate, is unreliable, or by default came from another estimator than the score. `attrs`
+        holds the `mean`, its `mean_se`, `replicates` and the `estimator`.
         For a parameter in `Draws`, the row is for shifting, or scaling, all its draws together.
     """
-    problem = pose(
-        statistic, model, initial, steps, key, estimator, demographic, environmental, observe
-    )
+    check_estimator(estimator)
+    problem = pose(statistic, model, initial, steps, key, demographic, environmental, observe)
     replicates = checked_replicates(whole_number("replicates", replicates, at_least=2))
     if is_transformed(problem):
         raise InputError("sensitivities makes a table. Inside jit or vmap, use dp.expectation.")
     problem.refuse_arrays()
-    parts = (problem.setup.model, problem.setup.initial)
-    leaves = with_given_start(named_leaves(*parts), initial)
-    flags = chosen(leaves, parameters)
-    moving = eqx.tree_at(
-        lambda tree: (tree.setup.model, tree.setup.initial),
-        jax.tree.map(lambda _: False, problem),
-        jax.tree.unflatten(jax.tree.structure(parts), flags),
-    )
-    total = sums(problem, replicates, flat_mesh(devices), moving, apart=True)
-    total = jax.tree.map(lambda part: np.asarray(part, np.float64), total)
-    table = _table(
-        [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], total, replicates
-    )
-    table.attrs["estimator"] = estimator
-    _warn_if_rare(total, replicates, table)
-    return table
+    leaves, moving = named_parameters(problem, initial, parameters)
+    found = estimate(problem, moving, estimator, replicates, flat_mesh(devices), apart=True)
+    _warn_if_rare(found.sums, replicates)
+    return _table(leaves, found, replicates)
 
 
-def _table(leaves: list[Named], total: Sums, replicates: int) -> "DataFrame":
-    import pandas as pd
-
-    mean, square = total.value[0] / replicates, total.square[0] / replicates
-    fields = (total.gradient, total.gradient_square, total.gradient_product, total.sides)
-    frames = []
-    for leaf, *moments in zip(leaves, *map(jax.tree.leaves, fields), strict=True):
-        shape = leaf.value.shape[leaf.drawn :]
-        # A replicate has one draw, so its gradient for all the others is 0.
-        values = np.asarray(leaf.value, np.float64).reshape(-1, int(np.prod(shape)))
-        first, second, product = (m.reshape(values.shape) / replicates for m in moments[:3])
-        slope = first.sum(0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            elasticity = (values * first).sum(0) / (mean or np.nan)
-            # The delta method, for a ratio of two means of the same replicates.
-            spread = (values**2 * second - 2 * elasticity * values * product).sum(0)
-            spread = (spread + elasticity**2 * square) / mean**2
-        more, less = moments[3].reshape(2, *values.shape).sum(1) > 0
-        exists = np.isfinite(slope) & ~(more & less)
-        columns = {
-            "sensitivity": slope,
-            "sensitivity_se": _error(second.sum(0) - slope**2, replicates),
-            "elasticity": elasticity + 0.0,
-            "elasticity_se": _error(spread, replicates),
-        }
-        notes = {
-            "no derivative": ~exists,
-            "no effect seen": second.sum(0) == 0,
-            "for an increase": more,
-            "for a decrease": less,
-        }
-        columns = {
-            "value": values.mean(0),
-            **{name: np.where(exists, column, np.nan) for name, column in columns.items()},
-            "note": np.select(list(notes.values()), list(notes), ""),
-        }
-        frames.append(frame(columns, parameter=entry_names(leaf.name, shape)))
-    table = pd.concat(frames)
+@np.errstate(all="ignore")
+def _table(leaves: list[Named], found: Slopes, replicates: int) -> "DataFrame":
+    sums, entries = found.sums, found.entries
+    mean, square = (float(x[0]) / replicates for x in (sums.value, sums.square))
+    slope, error = (x[0] for x in mean_and_error(sums, entries, replicates))
+    values, bias = np.asarray(entries.value, np.float64), found.bias[0]
+    # A replicate has one draw, so its gradient for all the others is 0.
+    elasticity = entries.by_parameter(values * sums.gradient[0]) / replicates / (mean or np.nan)
+    # The delta method, for a ratio of two means of the same replicates.
+    second = entries.by_parameter(values**2 * sums.gradient_square[0]) / replicates
+    product = entries.by_parameter(values * sums.gradient_product[0]) / replicates
+    spread = np.maximum(second - 2 * elasticity * product + elasticity**2 * square, 0.0)
+    values = entries.by_parameter(values) / np.bincount(entries.parameter)
+    more, less = entries.by_parameter(sums.sides) > 0
+    exists = (np.isfinite(slope) | found.verdict.wild) & ~(more & less)
+    columns = {
+        "sensitivity": slope,
+        "sensitivity_se": np.hypot(error, bias),
+        "elasticity": elasticity + 0.0,
+        "elasticity_se": np.hypot(np.sqrt(spread / (replicates - 1)), bias * values) / abs(mean),
+    }
+    notes = {
+        "no derivative": ~exists,
+        "unreliable": found.verdict.wild,
+        "no effect seen": entries.by_parameter(sums.gradient_square[0]) == 0,
+        "for an increase": more,
+        "for a decrease": less,
+        "by differences": found.differenced & (found.estimator != "difference"),
+        "relaxed": np.broadcast_to(found.relaxed, slope.shape),
+    }
+    columns = {
+        "value": values,
+        **{name: np.where(exists, column, np.nan) for name, column in columns.items()},
+        "note": np.select(list(notes.values()), list(notes), ""),
+    }
+    rows = [row for x in leaves for row in entry_names(x.name, x.value.shape[x.drawn :])]
+    table = frame(columns, parameter=rows)
+    used = "difference" if found.differenced.all() else found.estimator
+    used = "relaxed" if np.all(found.relaxed) else used
     table.attrs = {
-        "mean": float(mean),
-        "mean_se": float(_error(square - mean**2, replicates)),
+        "mean": mean,
+        "mean_se": float(standard_error(mean * replicates, square * replicates, replicates)),
         "replicates": replicates,
+        "estimator": used,
     }
     return table
 
 
-def _error(variance: Any, replicates: int) -> Any:
-    return np.sqrt(np.maximum(variance, 0) / (replicates - 1))
-
-
-def _warn_if_rare(total: Sums, replicates: int, table: "DataFrame") -> None:
+def _warn_if_rare(total: Sums, replicates: int) -> None:
     events = total.value[0]
     is_chance = events == total.square[0] and float(events).is_integer()
-    if table.attrs["estimator"] == "relaxed":
-        is_chance = 0 <= total.square[0] <= events <= replicates and events - total.square[0] < 5
     if is_chance and min(events, replicates - events) < _FEW_EVENTS:
         warn(
             f"The event happened in {events:,.0f} of {replicates:,} replicates, which says too "

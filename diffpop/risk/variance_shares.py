@@ -16,8 +16,7 @@ from diffpop._parameters import Value, whole_number
 from diffpop._runtime.blocks import each_block
 from diffpop._runtime.compiling import compiled
 from diffpop._runtime.settings import is_transformed
-from diffpop.gradients.gradient import Problem
-from diffpop.gradients.means import pose
+from diffpop.gradients.problem import Problem, pose
 from diffpop.results.tables import frame
 from diffpop.risk._ranges import Factor, factors_of
 from diffpop.simulation import Model, Run
@@ -69,9 +68,7 @@ def global_sensitivity(
         has an error, `first_se` and `total_se`. `attrs` holds the overall `mean`, and the `sd` that
         the ranges cause.
     """
-    problem = pose(
-        statistic, model, initial, steps, key, "score", demographic, environmental, observe
-    )
+    problem = pose(statistic, model, initial, steps, key, demographic, environmental, observe)
     setup = problem.setup
     setup.refuse_draws("global_sensitivity")
     if is_transformed(problem):

@@ -96,7 +96,7 @@ class Optimize(Table):
     weights: Annotated[list[Amount], Field(max_length=MOST_ALTERNATIVES + 1)] | None = None
     frontier: list[Chance] = Field(default_factory=list, max_length=30)
     max_size: Annotated[int, Field(ge=2)] | None = None
-    estimator: Literal["score", "relaxed"] | None = None
+    estimator: Literal["score", "relaxed", "difference"] | None = None
     iterations: Annotated[int, Field(ge=1, le=100_000)] | None = None
     replicates: Replicates | None = None
     final_replicates: Replicates | None = None

@@ -69,6 +69,15 @@ def drawn(tree: Any, index: Value) -> Any:
     return jax.tree.map(lambda x: x.at(index) if is_draws(x) else x, tree, is_leaf=is_draws)
 
 
+def with_draws_at(tree: Any, indices: Value) -> Any:
+    """`tree` with these of its draws, in this order."""
+
+    def taken(node: Any) -> Any:
+        return eqx.tree_at(lambda d: d.values, node, node.at(indices)) if is_draws(node) else node
+
+    return jax.tree.map(taken, tree, is_leaf=is_draws)
+
+
 def _is_stack(leaf: Any) -> bool:
     return eqx.is_array(leaf) and leaf.ndim > 0
 

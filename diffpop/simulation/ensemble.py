@@ -178,8 +178,7 @@ def block_size(cells: int, recorded: int) -> int:
 
 def run_shapes(setup: Setup) -> Run:
     """The shapes and types of a run's arrays."""
-    exact = dataclasses.replace(setup, relaxed=False)
-    return eqx.filter_eval_shape(_path, exact, np.zeros((), np.uint32))
+    return eqx.filter_eval_shape(_path, setup, np.zeros((), np.uint32))
 
 
 @eqx.filter_jit

@@ -1,7 +1,5 @@
 """Say in words why a replicate broke."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -46,7 +44,7 @@ def _are_valid(setup: Setup, indices: Value) -> Array:
 
 def first_fault(setup: Setup, replicates: int) -> str | None:
     """The explanation of the first broken replicate, if the exact simulator has one."""
-    setup, size = dataclasses.replace(setup, relaxed=False), 256
+    size = 256
     for first in range(0, replicates, size):
         valid = np.asarray(_are_valid(setup, np.arange(first, first + size, dtype=np.uint32)))
         for index in np.flatnonzero(~valid[: replicates - first]):

@@ -34,7 +34,6 @@ def prepare(
     demographic: bool,
     environmental: bool,
     observe: Observers | None = None,
-    relaxed: bool = False,
 ) -> Setup:
     """Check what a user asked to run, and put it in the form that the engine takes."""
     if not isinstance(model, Model):
@@ -58,7 +57,7 @@ def prepare(
     if whole and not is_traced(counts) and counts.sum() > largest_count():
         raise InputError(f"initial has {counts.sum():.0f} animals. {TOO_MANY}")
     model, words = with_array_leaves(model), key_words(key)
-    setup = Setup(model, initial, words, {}, steps, whole, bool(environmental), relaxed)
+    setup = Setup(model, initial, words, {}, steps, whole, bool(environmental))
     if not observe:
         return setup
     example = eqx.filter_eval_shape(first_state, setup)

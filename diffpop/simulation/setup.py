@@ -30,14 +30,26 @@ class Setup(eqx.Module):
     steps: int = eqx.field(static=True)
     demographic: bool = eqx.field(static=True)
     environmental: bool = eqx.field(static=True)
-    relaxed: bool = eqx.field(static=True)
+    # Whether demographic noise leaves counts fractional, as it does in the Kalman filter.
+    relaxed: bool = eqx.field(static=True, default=False)
     # For a start that is uncertain: the SD of the log of each count's Poisson mean.
     start_sd: Any = None
 
     @property
     def whole(self) -> bool:
-        """Whether counts must stay whole numbers. The relaxed estimator has noise without them."""
+        """Whether counts must stay whole numbers."""
         return self.demographic and not self.relaxed
+
+    @property
+    def continuous(self) -> bool:
+        """Whether abundance is a real number that noise moves."""
+        return self.environmental and not self.demographic
+
+    @property
+    def draws(self) -> int:
+        """How many parameter sets the replicates are shared among."""
+        nodes = jax.tree.leaves((self.model, self.initial), is_leaf=is_draws)
+        return max((len(node) for node in nodes if is_draws(node)), default=1)
 
     @property
     def cells(self) -> int:

@@ -89,3 +89,11 @@ def no_derivative_where_nan(results: Any, inputs: Any) -> Any:
         return x + no_derivative(jnp.where(jnp.isnan(x), every, 0.0)).astype(x.dtype)
 
     return jax.tree.map(marked, results)
+
+
+def moving_leaves(primals: Any, tangents: Any) -> tuple[Any, list[Array]]:
+    """For a custom derivative: a tree that marks the leaves that move, and their directions."""
+    structure = jax.tree.structure(primals)
+    directions = structure.flatten_up_to(tangents)
+    moving = jax.tree.unflatten(structure, [one is not None for one in directions])
+    return moving, [one for one in directions if one is not None]

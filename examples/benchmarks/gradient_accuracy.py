@@ -95,7 +95,7 @@ def memory(structured: bool, replicates: int) -> dict:
 def run(repeats: int = 50) -> list[dict]:
     # A new process inherits its parent's peak, so memory goes first.
     rows = [memory(False, 100_000), memory(True, 1024), memory(True, 8192)]
-    kinds = ("score", "relaxed")
+    kinds = ("score", "difference")
     return rows + [against_the_chain(name, kind, repeats) for name in CASES for kind in kinds]
 
 

@@ -28,6 +28,7 @@ BENCHMARKS = {
     "memory": "scale.memory",
     "assess": "scale.assess",
     "policies": "policies.run",
+    "fisheries": "fisheries.run",
 }
 
 

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+import optax
 import pytest
 from scipy.optimize import minimize
 
@@ -51,7 +52,16 @@ def test_a_network_that_starts_by_taking_half_learns_reeds_rule():
     assert (best.model.removal.most, best.model.removal.scale) == (0.9, 50)
 
 
-def test_a_schedule_with_a_limit_on_what_is_left_matches_slsqp():
+@pytest.mark.parametrize("options", [{"iterations": 30}, {"optimizer": optax.adam(1e-6)}])
+def test_a_network_that_could_do_better_has_not_converged(options):
+    network = eqx.nn.MLP(1, 1, width_size=8, depth=1, key=KEY)
+    model = harvested(Feedback(network, scale=50, most=0.9), r=0.5, K=100.0, theta=1.0)
+    with pytest.warns(dp.DiffpopWarning, match="still be improving"):
+        assert not tuned(model, 100, 0.8, steps=40, environmental=False, **options).converged
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.adam(optax.cosine_decay_schedule(1.0, 120))])
+def test_a_schedule_with_a_limit_on_what_is_left_matches_slsqp(optimizer):
     def path(quotas):
         animals = [30.0]
         for quota in quotas:
@@ -64,7 +74,7 @@ def test_a_schedule_with_a_limit_on_what_is_left_matches_slsqp():
     oracle = minimize(lambda x: -x @ worth, np.ones(8), bounds=[(0, 30)] * 8, constraints=kept)
     model = harvested(Quota(dp.Schedule(np.full(8, 50))), r=0.5, K=100.0, theta=1.0)
     limits = [dp.Limit(lambda run: 70 - run.total[-1], at_most=0)]
-    best = tuned(model, 30, 0.9, steps=8, limits=limits, environmental=False)
+    best = tuned(model, 30, 0.9, steps=8, limits=limits, environmental=False, optimizer=optimizer)
     quotas = best.model.removal.number.values
     assert path(quotas)[-1] > 70 - 1e-9
     assert best.objective.value == pytest.approx(-oracle.fun, rel=2e-3)

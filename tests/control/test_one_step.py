@@ -1,13 +1,16 @@
 """Problems of one step, whose answers are plain, for the optimiser's corners."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy.stats import norm
 
 import diffpop as dp
-from diffpop.control.climb import priced_step
+from diffpop.control.prices import priced_step
 
 
 class Season(dp.Process):
@@ -88,6 +91,27 @@ def test_a_search_that_is_cut_short_says_so():
         assert not tuned(hunt(), iterations=2).converged
 
 
+@pytest.mark.parametrize("optimizer", [optax.sgd(0.1), optax.lion(0.01), optax.lbfgs()])
+def test_any_optimizer_keeps_the_limit(optimizer):
+    with warnings.catch_warnings(action="ignore", category=dp.DiffpopWarning):
+        rate = tuned(hunt(), optimizer=optimizer).model.hunt.rate
+    assert norm.cdf(np.log(0.4 / (1 - rate)) / 0.2) == pytest.approx(0.049, abs=0.004)
+
+
+def test_the_figure_of_a_policy():
+    rule = dp.policy.ThresholdSlope(40, 0.5, surveyed=True)
+    model = dp.Model(survey=dp.policy.Survey(0.2), season=Season(1.5), cull=rule)
+    x, y = dp.plot.policy(model, 100, 10).axes[0].lines[0].get_data()
+    np.testing.assert_allclose(y, np.maximum(x - 40, 0) / 2, atol=1e-3)
+    two = dp.Model(cull=dp.policy.Proportional([0.1, 0.3]))
+    first, second = dp.plot.policy(two, [10, 20], 1, names=["$a$", "b"]).axes
+    assert first.get_xlabel() == r"\$a\$ before removal"
+    x, y = second.lines[1].get_data()
+    np.testing.assert_allclose([y, second.lines[0].get_ydata()], [0.3 * x, 1 + 0 * x], rtol=1e-5)
+    with pytest.raises(dp.InputError, match="Name the process"):
+        dp.plot.policy(two | {"other": dp.policy.Quota(1)}, [10, 20], 1)
+
+
 def test_the_frontier_and_its_figures():
     options = {"key": jax.random.key(0), "tune": "hunt", "maximize": dp.control.total_yield("hunt")}
     curve = dp.control.frontier(hunt(sd=0.5), 100, 1, risk=fell, levels=[0.5, 0.01, 0.2], **options)
@@ -140,6 +164,7 @@ def test_objectives():
     ("options", "message"),
     [
         ({"tune": "hunt.rat"}, "Did you mean 'hunt.rate'"),
+        ({"optimizer": optax.adam}, "must be one of optax"),
         ({"tune": []}, "tune must be a name"),
         ({"minimize": dp.control.final_abundance}, "either maximize or minimize"),
         ({"maximize": lambda run: run.total}, "one number for a run"),

@@ -191,19 +191,13 @@ class Rule(dp.Process):
         return state.replace(self.act(state.counts, self.number, chance))
 
 
-@pytest.mark.parametrize(
-    ("act", "message"),
-    [
-        (lambda n, k, c: jnp.where(n > k, k, n) * (1 + c.uniform()), "test_expectation.py comp"),
-        (lambda n, k, c: n * c.below(n, k) * (1 + c.uniform()), "A process has a threshold"),
-    ],
-)
-def test_a_process_that_steps_on_continuous_abundance_is_refused(act, message):
+def test_a_cut_off_on_continuous_abundance_is_refused_by_the_score():
     def last(model):
         return dp.expectation(lambda r: r.total[-1], model, 9, 3, 9, key=KEY, demographic=False)
 
-    with pytest.raises(dp.InputError, match=message):
-        eqx.filter_grad(last)(dp.Model(rule=Rule(act)))
+    rule = Rule(lambda n, k, chance: n * chance.below(n, k) * (1 + chance.uniform()))
+    with pytest.raises(dp.InputError, match="A process has a threshold"):
+        eqx.filter_grad(last)(dp.Model(rule=rule))
 
 
 def test_a_number_that_a_process_closes_over_is_refused():

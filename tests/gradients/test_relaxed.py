@@ -1,4 +1,4 @@
-"""The smooth stand-ins keep the moments of their draws, and ramps keep the truth of a tie."""
+"""The relaxed estimator against exact answers, and ramps that keep the truth of a tie."""
 
 import dataclasses
 
@@ -10,24 +10,7 @@ from scipy import stats
 
 import diffpop as dp
 from diffpop._jaxprs.frozen import Frozen
-from diffpop.gradients.relaxed import smooth_binomial, smooth_poisson
 from diffpop.gradients.thresholds import smoothed
-
-LEVELS = (np.arange(200_000) + 0.5) / 200_000
-
-
-@pytest.mark.parametrize(("n", "p"), [(3, 0.5), (10, 0.08), (35, 0.14), (20, 0.97), (5000, 0.3)])
-def test_binomial(n, p):
-    drawn = np.asarray(jax.jit(smooth_binomial)(LEVELS, float(n), p), float)
-    assert drawn.mean() == pytest.approx(n * p, rel=1e-3)
-    assert drawn.var() == pytest.approx(n * p * (1 - p), rel=0.02)
-    assert 0 <= drawn.min() <= drawn.max() <= n
-
-
-@pytest.mark.parametrize("rate", [1.0, 7.0, 400.0])
-def test_poisson(rate):
-    drawn = np.asarray(jax.jit(smooth_poisson)(LEVELS, rate), float)
-    assert (drawn.mean(), drawn.var()) == pytest.approx((rate, rate), rel=0.01)
 
 
 def softened(statistic, totals, whole):
@@ -36,21 +19,6 @@ def softened(statistic, totals, whole):
     runs = dataclasses.replace(runs, counts=runs.total)
     frozen = Frozen(statistic, jax.tree.map(lambda part: part[0], runs))
     return np.asarray(jax.jit(jax.vmap(lambda run: smoothed(frozen, run, whole)))(runs))
-
-
-@pytest.mark.parametrize(
-    "statistic",
-    [
-        lambda run: run.total[-1] < 0.5,
-        lambda run: run.total.min() <= 2,
-        lambda run: run.total[-1] >= 2.3,
-        lambda run: run.total[-1] / run.total[0] < 0.3,
-    ],
-)
-def test_whole_numbers_are_judged_exactly_wherever_the_threshold_lies(statistic):
-    totals = [[7, last] for last in range(6)]
-    hard = [statistic(dp.Run(np.array(total), {}, {}, {}, True)) for total in totals]
-    assert softened(statistic, totals, True) == pytest.approx(np.float64(hard), abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -88,17 +56,6 @@ def test_the_chance_of_ever_falling_below_the_start():
     assert slope == pytest.approx((risk(0.1001) - risk(0.1)) / 1e-4, rel=0.05)
 
 
-def test_a_rate_of_zero_that_reaches_no_ramp_is_no_silent_zero():
-    def lost_one(rate, estimator):
-        model, key = dp.Model(hunt=dp.policy.Proportional(rate)), jax.random.key(0)
-        return dp.expectation(
-            lambda run: run.total[-1] < 10, model, 10, 1, 100, key=key, estimator=estimator
-        )
-
-    slope = jax.grad(lost_one)(0.0, "relaxed")
-    assert np.isnan(slope) or slope == pytest.approx(10)
-
-
 @pytest.mark.parametrize(
     "statistic",
     [
@@ -126,3 +83,68 @@ def test_a_cut_off_on_a_share_is_not_taken_for_one_on_animals():
         )
 
     assert jax.value_and_grad(left)(0.1) == (pytest.approx(0.9, abs=0.003), pytest.approx(-1, 0.15))
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        lambda run: run.total[-1] <= 200,
+        lambda run: run.total.min() < 200.3,
+        lambda run: run.total[-1] / run.total[0] < 0.4001,
+    ],
+)
+def test_a_ramp_on_whole_numbers_covers_as_many_on_each_side(statistic):
+    truths = softened(statistic, [[500, last] for last in range(180, 222)], True)
+    assert np.sum(truths > 0.5) == 21
+    assert np.sum(truths[:21] < 1) == np.sum(truths[21:] > 0) > 3
+
+
+def relaxed(statistic, model, start, steps, parameters):
+    options = {"key": jax.random.key(0), "estimator": "relaxed", "parameters": parameters}
+    return dp.risk.sensitivities(statistic, model, start, steps, 40_000, **options)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_poisson_births_from_a_small_herd_to_a_large_one():
+    """The generating function of a branching process gives the chance of every last size."""
+
+    def exact(survival, fecundity, start, most):
+        z = np.exp(-2j * np.pi * np.arange(2**14) / 2**14)
+        for _ in range(12):
+            z = (1 - survival + survival * z) * np.exp(fecundity * (z - 1))
+        return np.fft.ifft(z**start).real[: most + 1].sum()
+
+    for *rates, start, most in [(0.3, 0.8, 5, 0), (0.7, 0.3, 20, 5), (0.9, 0.1, 2000, 1900)]:
+        model = dp.Model(g=dp.demography.Stages([[rates[0]]], [[rates[1]]]))
+        limit = np.array([most])
+        table = relaxed(lambda run, x=limit: run.total[-1] <= x, model, start, 12, ["g.U", "g.F"])
+        risk = exact(*rates, start, most)
+        slopes = [(exact(*(rates + h), start, most) - risk) / 1e-7 for h in 1e-7 * np.eye(2)]
+        assert table.attrs["mean"] == pytest.approx(risk, rel=0.05)
+        assert table.sensitivity.tolist() == pytest.approx(slopes, rel=0.06)
+
+
+class Cliff(dp.Process):
+    """All die below a limit, so a slope through a ramp would miss what is at stake."""
+
+    limit: float = dp.parameter()
+    sd: float = dp.parameter()
+
+    @property
+    def whole_animals(self):
+        return False
+
+    def __call__(self, state, chance):
+        n = state.counts * jnp.exp(self.sd * chance.normal())
+        return state.replace(100 * chance.below(self.limit, n))
+
+
+def test_a_cut_off_is_right_or_is_warned_of():
+    def slope(sd):
+        model = dp.Model(c=Cliff(100 * np.exp(-sd), sd))
+        return relaxed(lambda run: run.total[-1], model, 100, 5, "c.limit").sensitivity.iloc[0]
+
+    exact = -5 * stats.norm.cdf(1) ** 4 * stats.norm.pdf(1) / 0.2 / np.exp(-0.2)
+    assert slope(0.2) == pytest.approx(exact, rel=0.06)
+    with pytest.warns(dp.DiffpopWarning, match=r'biased.*c\.limit.*estimator="difference"'):
+        slope(0.003)

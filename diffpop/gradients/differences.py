@@ -1,0 +1,226 @@
+"""Central differences on common random numbers, with a step that is found for each parameter.
+
+A step h is tried together with 2h. A third of the gap between their answers estimates the bias, and
+their spread over the replicates the noise. Pilot runs lengthen the step while that lessens the
+noise, and shorten it until the bias is well under the noise of the whole sample.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from diffpop._jaxprs.lanes import over_replicates
+from diffpop._parameters import Value
+from diffpop._runtime.settings import broadcasting, is_transformed
+from diffpop.gradients.blocks import summed, value_block
+from diffpop.gradients.problem import Entries, Problem
+
+T = TypeVar("T")
+
+# The central rule, and the one-sided rule of the same order for the edge of a range. The rows are
+# the places in steps, and then their weights for the slope by h, the bias, the bend and the value.
+_CENTRAL = np.array(
+    [
+        [-2, -1, 1, 2],
+        [0, -1 / 2, 1 / 2, 0],
+        [-1 / 12, 1 / 6, -1 / 6, 1 / 12],
+        [1 / 3, -1 / 3, -1 / 3, 1 / 3],
+        [0, 1 / 2, 1 / 2, 0],
+    ]
+)
+_ONE_SIDED = np.array(
+    [
+        [0, 1, 2, 4],
+        [-3 / 2, 2, -1 / 2, 0],
+        [1 / 4, -2 / 3, 1 / 2, -1 / 12],
+        [1, -2, 1, 0],
+        [1, 0, 0, 0],
+    ]
+)
+# The first step as a share of the parameter, and the bias aimed at as a share of the noise.
+_FIRST, _BIAS = 0.05, 0.4
+# So many standard errors are not chance.
+_CLEAR = 3.5
+_BLOCK, _MOST_TURNS = 512, 16
+_LENGTHENING, _SHORTENING, _WHOLE_SAMPLE, _DONE = range(4)
+
+
+class Differences(NamedTuple):
+    """Sums over replicates, as in `Sums`. Then a bound on each parameter's bias."""
+
+    gradient: Value
+    gradient_square: Value
+    gradient_product: Value
+    bias: Value
+
+
+class _Search(NamedTuple):
+    stage: Value
+    turn: Value
+    step: Value
+    # How far the parameter can go down, and up, and how often a step has broken the model.
+    room: Value
+    breaks: Value
+    noise: Value
+    # By draw: the sums of `Differences`.
+    sums: Value
+    bias: Value
+
+
+def differences(
+    problem: Problem, moving: Any, wanted: Value, replicates: int, mesh: Mesh | None
+) -> Differences:
+    """The differences for each parameter at which `wanted` is True, and zeros for the others."""
+    xp: Any = jnp if is_transformed(problem) else np
+    entries, parts = Entries.of(problem, moving), eqx.partition(problem, moving)
+    outputs, draws = int(np.prod(problem.statistic.shape)), problem.setup.draws
+    size = min(value_block(problem.setup, replicates), _BLOCK)
+    pilot = min(replicates, size * -(-max(replicates // 8, _BLOCK) // size))
+    value, sizes = xp.asarray(entries.value), xp.asarray(entries.sizes)
+    order = xp.argsort(~xp.asarray(wanted), stable=True)
+
+    def one(carry: tuple[Value, Differences]) -> tuple[Value, Differences]:
+        done, found = carry
+        own = entries.parameter == order[done]
+
+        def run(rule: Value, whole: Value) -> tuple[Value, Value, Value]:
+            count = xp.where(whole, replicates, pilot)
+            return *summed(_block_sums, (*parts, own, rule), count, size, mesh), count
+
+        room = [xp.where(own, x, np.inf).min() for x in (value - entries.low, entries.high - value)]
+        zero, magnitude = xp.zeros(outputs), sizes[order[done]]
+        start = _Search(
+            xp.zeros((), int),
+            xp.zeros((), int),
+            _FIRST * magnitude + zero.sum(),
+            xp.stack(room) + zero.sum(),
+            xp.zeros((), int),
+            zero + np.inf,
+            xp.zeros((3, outputs, draws)),
+            zero,
+        )
+        last = _while(
+            lambda search: search.stage < _DONE,
+            lambda search: _turn(search, run, magnitude, replicates, problem.setup.steps, xp),
+            start,
+        )
+        sums = xp.where(
+            entries.draw[None, None] < 0, last.sums.sum(2)[..., None], last.sums[..., entries.draw]
+        )
+        at = np.arange(len(entries.names)) == order[done]
+        first, second, product = xp.where(own[None, None], sums, xp.stack(found[:3]))
+        bias = xp.where(at[None], last.bias[:, None], found.bias)
+        return done + 1, Differences(first, second, product, bias)
+
+    blank = xp.zeros((outputs, len(value)))
+    start = Differences(blank, blank, blank, xp.zeros((outputs, len(entries.names))))
+    with np.errstate(all="ignore"):
+        return _while(lambda carry: carry[0] < xp.sum(wanted), one, (0, start))[1]
+
+
+def _while(going: Callable[[T], Value], turn: Callable[[T], T], state: T) -> T:
+    """A loop in the caller's program if there is one. Otherwise each turn can use every core."""
+    if is_transformed(state):
+        return lax.while_loop(going, turn, state)
+    while going(state):
+        state = turn(state)
+    return state
+
+
+def _rule(step: Value, room: Value, xp: Any) -> tuple[Value, Value, Value]:
+    """The rule that fits in the `room`, its step, and its side, which is 0 if it is central."""
+    # A one-sided rule has five times the variance, so it pays only with a step five times as long.
+    central = step < 2.5 * room.min()
+    side = xp.where(central, 0.0, xp.where(room[1] >= room[0], 1.0, -1.0))
+    step = xp.minimum(step, xp.where(central, 0.49 * room.min(), 0.24 * room.max()))
+    # Whole steps keep a count whole, and meet a cut-off on counts at the same phase on both sides.
+    step = xp.where(step > 1, xp.floor(step), step)
+    signed = step * xp.where(central, 1.0, side)
+    units = xp.stack([signed, *[1 / signed] * 3, xp.ones_like(signed)])
+    return xp.where(central, _CENTRAL, _ONE_SIDED) * units[:, None], step, side
+
+
+def _turn(
+    search: _Search, run: Callable, magnitude: Value, replicates: int, steps: int, xp: Any
+) -> _Search:
+    rule, step, side = _rule(search.step, search.room, xp)
+    whole = search.stage == _WHOLE_SAMPLE
+    sums, faults, count = run(rule, whole)
+    means, squares = sums.sum(-1)[:4] / count, sums.sum(-1)[4:8] / count
+    spread = xp.sqrt(xp.maximum(squares - means**2, 0.0))
+    (slope, bias, bend), errors = xp.abs(means[:3]), spread / xp.sqrt(count - 1 + 1e-9)
+    eps = float(jnp.finfo(jnp.result_type(float)).eps)
+    rounding = 2 * eps * (xp.sqrt((steps + 1) * squares[3]) + magnitude * slope) / step
+    rounding = xp.where(squares[0] > 0, rounding, 0.0)
+    noise = xp.hypot(spread[0] / replicates**0.5, rounding)
+    clear = xp.abs(means[:3]) > _CLEAR * errors[:3] + rounding[None]
+    excess = xp.where(clear[1], bias / (_BIAS * noise + 1e-30), 0.0).max()
+    # From the tail of an S-shaped curve, h and 2h can agree though both are far too long.
+    bent = xp.any(clear[0] & clear[2] & (bend > 0.4 * slope))
+    broken = faults.sum() > 0
+
+    more = search.turn < _MOST_TURNS
+    shorten = (broken | bent | (excess > xp.where(whole, 2.5, 1.0))) & more
+    shorten &= step > 300 * eps * magnitude
+    unseen, longest = xp.all(squares[0] == 0), 0.25 * xp.maximum(magnitude, 1.0)
+    lengthen = (search.stage == _LENGTHENING) & ~shorten & more & (search.step < longest)
+    lengthen &= unseen | xp.any((spread[0] > 0) & (noise < 0.85 * search.noise))
+    # The bias falls as the square of the step, and the noise of an event rises as its root.
+    shorter = step * xp.clip(
+        xp.where(broken | bent, 0.25, 1 / xp.maximum(excess, 1) ** 0.4), 0.1, 0.8
+    )
+    shorter = xp.where(step > 1, xp.maximum(shorter, 1.0), shorter)
+    longer = xp.minimum(search.step * xp.where(unseen, 10, 3), longest)
+    # A parameter may be at an edge that it does not declare. After three breaks, that is assumed.
+    edge = xp.stack([faults @ (rule[0] < 0), faults @ (rule[0] > 0)]) > 0
+    stuck = (search.breaks >= 2) & edge
+    room = xp.where(stuck, 0.0, xp.where(edge, xp.minimum(search.room, 0.52 * step), search.room))
+    shorter = xp.where(stuck.any() & (side == 0), _FIRST * magnitude, shorter)
+
+    # Across a step in the mean itself, the answer halves when the step doubles.
+    jumps = clear[1] & (xp.abs(means[1] / means[0] + 1 / 6) < 1 / 30)
+    after = xp.where(whole | (count == replicates), _DONE, _WHOLE_SAMPLE)
+    return _Search(
+        xp.where(
+            shorten, xp.maximum(search.stage, _SHORTENING), xp.where(lengthen, _LENGTHENING, after)
+        ),
+        search.turn + xp.where(whole, _MOST_TURNS // 4, 1),
+        xp.where(shorten, shorter, xp.where(lengthen, longer, search.step)),
+        room,
+        search.breaks + broken,
+        xp.where(spread[0] > 0, noise, np.inf),
+        xp.where((broken | jumps)[None, :, None], np.nan, sums[np.array([0, 4, 8])]),
+        xp.hypot(bias, rounding),
+    )
+
+
+def _block_sums(given: tuple[Any, ...], indices: Array, counted: Array) -> tuple[Array, Array]:
+    """By draw, the sums of the rule's four results, their squares, and the slope times the value.
+
+    Also how many replicates broke at each of the rule's places.
+    """
+    moving, fixed, own, rule = given
+    vector, unravel = ravel_pytree(moving)
+
+    def outcomes(offset: Array) -> Array:
+        problem = eqx.combine(unravel(vector + offset.astype(vector.dtype) * own), fixed)
+        return over_replicates(problem.outcome, indices)
+
+    values, draws = lax.map(outcomes, rule[0]), eqx.combine(moving, fixed).setup.draws
+    with broadcasting():
+        faults = (~jnp.isfinite(values).all(2) & counted).sum(1)
+        found = jnp.einsum("kp,pre->kre", rule[1:], values - values[0], precision="highest")
+        found = found.at[3].add(values[0])
+        terms = jnp.concatenate([found, found**2, found[:1] * found[3]])
+        terms = jnp.moveaxis(jnp.where(counted[:, None], terms, 0.0), 1, 0)
+    if draws == 1:
+        return terms.sum(0)[..., None], faults
+    return jnp.moveaxis(jax.ops.segment_sum(terms, indices % draws, draws), 0, -1), faults

@@ -1,0 +1,181 @@
+"""Choose an estimator, run it, and judge whether its answer can be trusted."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from diffpop._errors import warn
+from diffpop._jaxprs.softening import thresholds
+from diffpop._parameters import Value, is_traced
+from diffpop._runtime.settings import is_transformed
+from diffpop.gradients.blocks import Sums, value_sums
+from diffpop.gradients.differences import differences
+from diffpop.gradients.gradient import gradient_sums
+from diffpop.gradients.plan import Plan, planned
+from diffpop.gradients.problem import Entries, Problem
+from diffpop.gradients.trust import Verdict, judge, mean_and_error, wild_slopes
+
+# The score's noise grows with the herd. From this mean abundance, differences are tried as well.
+_LARGE_HERD = 500
+# Inside a transformation they are not compiled for a start below this.
+_SMALL_START = 100
+# Differences cost some six ensembles for each parameter, so by default they serve only so many.
+MOST_DIFFERENCED = 100
+# The relaxed estimator is checked for so many parameters, and warns if it is out by this share.
+_CHECKED, _TOLERANCE = 2, 0.1
+
+
+class Slopes(NamedTuple):
+    """A gradient's sums, and what is known of each parameter's."""
+
+    sums: Sums
+    entries: Entries
+    estimator: str
+    # Whether it comes from differences, and their bias.
+    differenced: Value
+    bias: Value
+    verdict: Verdict
+    # Whether the relaxed estimator took the place of the score.
+    relaxed: Value = False
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether the herd is known to start with so many that the relaxed estimator suits it."""
+    start = _start(problem)
+    return problem.setup.whole and start is not None and start >= 2 * _LARGE_HERD
+
+
+def _start(problem: Problem) -> float | None:
+    counts = jax.tree.leaves(problem.setup.initial)[0]
+    return None if is_traced(counts) else float(np.mean(np.asarray(counts))) * problem.setup.cells
+
+
+def estimate(
+    problem: Problem,
+    moving: Any,
+    estimator: str | None,
+    replicates: int,
+    mesh: Mesh | None,
+    apart: bool = False,
+) -> Slopes:
+    """The gradient for the leaves at which `moving` is True. Outside a transformation it warns."""
+    entries, traced = Entries.of(problem, moving), is_transformed(problem)
+    xp: Any = jnp if traced else np
+    entries = entries._replace(value=xp.asarray(entries.value))
+    none, few = np.zeros(len(entries.names), bool), len(entries.names) <= MOST_DIFFERENCED
+    unbiased = np.zeros((int(np.prod(problem.statistic.shape)), len(none)))
+    if estimator == "difference":
+        new = differences(problem, moving, ~none, replicates, mesh)
+        # Within the range a one-sided rule still gives the two-sided derivative.
+        ends = xp.stack([entries.value == entries.low, entries.value == entries.high])
+        sums = value_sums(problem, replicates, mesh)._replace(**_moments(new), sides=ends * 1.0)
+        return Slopes(sums, entries, estimator, ~none, new.bias, Verdict(none, none))
+    name = estimator or ("relaxed" if is_large(problem) and not few else "score")
+    plan = planned(problem, name == "relaxed", replicates, mesh)
+    sums = gradient_sums(problem, moving, plan, replicates, mesh, apart)
+    sums = sums if traced else jax.tree.map(lambda x: np.asarray(x, np.float64), sums)
+    verdict = judge(problem.setup, plan, sums, entries, replicates)
+    found = Slopes(sums, entries, name, none, unbiased, verdict)
+    if estimator is None and few and sums.gradient_square is not None and replicates > 2:
+        found = _improved(problem, moving, found, replicates, mesh)
+    if traced:
+        lost = found.verdict.exploded[entries.parameter][None]
+        return found._replace(
+            sums=found.sums._replace(gradient=jnp.where(lost, jnp.nan, found.sums.gradient))
+        )
+    if verdict.wild.any():
+        warn(wild_slopes(entries, verdict.wild, replaced=not found.verdict.wild.any()))
+    elif name == "relaxed":
+        _check(problem, moving, plan, found, replicates, mesh)
+    return found
+
+
+def _improved(
+    problem: Problem, moving: Any, found: Slopes, replicates: int, mesh: Mesh | None
+) -> Slopes:
+    """The score's estimate, with a better one for each parameter that has one."""
+    setup, entries, traced = problem.setup, found.entries, is_transformed(problem)
+    wanted, start = (
+        np.zeros(len(entries.names), bool) if traced else found.verdict.wild,
+        _start(problem),
+    )
+    large = False
+    if setup.whole and not (traced and start is not None and start < _SMALL_START):
+        large = found.sums.animals >= _LARGE_HERD * replicates
+        wanted = wanted | (large & (entries.by_parameter(found.sums.gradient_square) > 0).any(0))
+    if not is_traced(wanted) and not wanted.any():
+        return found
+    new = differences(problem, moving, wanted, replicates, mesh)
+    found, taken = _best(found, new, new.bias, wanted, replicates)
+    found = found._replace(differenced=taken)
+    if (is_large(problem) if traced else large) and not thresholds(problem.statistic).is_flat:
+        # For an event differences do as well. Here they check that its bias is slight.
+        plan = planned(problem, True, replicates, mesh)
+        smooth = gradient_sums(problem, moving, plan, replicates, mesh, apart=False)
+        if smooth.gradient_square is not None:
+            sound = ~judge(setup, plan, smooth, entries, replicates).wild & (smooth.cuts == 0)
+            found, better = _best(
+                found, smooth, 0 * new.bias, taken & sound & plan.pathwise, replicates
+            )
+            found = found._replace(differenced=taken & ~better, relaxed=better)
+    return found
+
+
+@np.errstate(all="ignore")
+def _best(
+    found: Slopes, new: Any, bias: Value, wanted: Value, replicates: int
+) -> tuple[Slopes, Value]:
+    """`found`, with `new` for those `wanted` parameters whose error it lessens, and which."""
+    sums, entries = found.sums, found.entries
+    xp: Any = jnp if is_traced(sums) else np
+    (old, before), (slope, error) = (mean_and_error(x, entries, replicates) for x in (sums, new))
+    before, error = xp.hypot(before, found.bias), xp.hypot(error, bias)
+    # An estimate that saw nothing, or that contradicts a surer one, is no better.
+    worse = (xp.abs(slope - old) > 4 * xp.hypot(error, before)) | (
+        (slope == 0) & (error == 0) & (before > 0)
+    )
+    gain = xp.where(before > 0, xp.log(error / before), 0.0).sum(0) < 0
+    taken = wanted & xp.isfinite(slope).all(0) & (found.verdict.exploded | (gain & ~worse.any(0)))
+    each = taken[entries.parameter][None]
+    sums = sums._replace(
+        **{k: xp.where(each, v, getattr(sums, k)) for k, v in _moments(new).items()}
+    )
+    verdict = Verdict(*(flags & ~taken for flags in found.verdict))
+    return found._replace(
+        sums=sums, bias=xp.where(taken[None], bias, found.bias), verdict=verdict
+    ), taken
+
+
+def _moments(sums: Any) -> dict[str, Value]:
+    return {
+        name: getattr(sums, name) for name in ("gradient", "gradient_square", "gradient_product")
+    }
+
+
+def _check(
+    problem: Problem, moving: Any, plan: Plan, found: Slopes, replicates: int, mesh: Mesh | None
+) -> None:
+    """Warn if differences contradict the surest of the relaxed estimator's slopes."""
+    sums, entries = found.sums, found.entries
+    smoothed = plan.pathwise if problem.setup.whole else plan.scale is not None or sums.cuts > 0
+    if not smoothed or sums.gradient_square is None or replicates <= 2:
+        return
+    with np.errstate(all="ignore"):
+        slope, error = mean_and_error(sums, entries, replicates)
+        sureness = np.nan_to_num(np.abs(slope) / error).max(0)
+        wanted = np.isin(np.arange(len(sureness)), np.argsort(-sureness)[:_CHECKED]) & (
+            sureness > 3
+        )
+        new = differences(problem, moving, wanted, replicates, mesh)
+        truth, doubt = mean_and_error(new, entries, replicates)
+        gap, doubt = np.abs(slope - truth), np.hypot(doubt, new.bias)
+        off = wanted & (gap > _TOLERANCE * np.abs(truth)) & (gap > 3.5 * np.hypot(error, doubt))
+    for row, at in np.argwhere(off)[:1]:
+        warn(
+            f"The relaxed estimator is biased here. Its slope for {entries.names[at]} is "
+            f"{slope[row, at]:.3g} ± {error[row, at]:.2g}, but differences give "
+            f'{truth[row, at]:.3g} ± {doubt[row, at]:.2g}. Pass estimator="difference".'
+        )

@@ -1,0 +1,79 @@
+"""Tell when the slopes of single replicates are too wild for their mean to stand for anything."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from diffpop._parameters import Value, is_traced
+from diffpop.gradients.blocks import Sums
+from diffpop.gradients.plan import Plan
+from diffpop.gradients.problem import Entries
+from diffpop.simulation.setup import Setup
+
+# The SD of replicates' slopes, times the parameter, over the SD of the statistic. Differences with
+# a step of 5% have about 14 at the worst, so at the first of these they are far better.
+_WILD, _EXPLODED = 100.0, 1e5
+# A tail is heavy if the variance rests on fewer replicates than this, and than 1 in 100.
+_FEWEST = 10
+
+
+class Verdict(NamedTuple):
+    """For each parameter: whether its error is large and unreliable, and whether past all use."""
+
+    wild: Value
+    exploded: Value
+
+
+def mean_and_error(sums: Any, entries: Entries, replicates: int) -> tuple[Value, Value]:
+    """Each parameter's slope, and its standard error."""
+    first, second = (entries.by_parameter(x) for x in (sums.gradient, sums.gradient_square))
+    return first / replicates, standard_error(first, second, replicates)
+
+
+def standard_error(total: Value, squares: Value, replicates: int) -> Value:
+    """That of a mean, from the sums of the values and of their squares."""
+    xp: Any = jnp if is_traced((total, squares)) else np
+    variance = xp.maximum(squares / replicates - (total / replicates) ** 2, 0.0)
+    return xp.sqrt(variance / (replicates - 1 or np.nan))
+
+
+@np.errstate(all="ignore")
+def judge(setup: Setup, plan: Plan, sums: Sums, entries: Entries, replicates: int) -> Verdict:
+    xp: Any = jnp if is_traced(sums) else np
+    sizes, none = entries.sizes[None], np.zeros(len(entries.names), bool)
+    size = xp.sqrt(sums.square / replicates)[:, None]
+    spread = standard_error(sums.value, sums.square, replicates)[:, None]
+    slope = xp.abs(entries.by_parameter(sums.gradient)) / replicates
+    if not (setup.demographic or setup.environmental) or replicates < 2:
+        # With no luck to average over, a slope is exact. It may still hold for no useful distance.
+        return Verdict(((slope * sizes > 1e4 * _EXPLODED * size) & (size > 0)).any(0), none)
+    if sums.gradient_square is None:
+        exploded = ((slope * sizes > _EXPLODED * size) & (size > 0)).any(0)
+        return Verdict(exploded, exploded)
+    error, second = mean_and_error(sums, entries, replicates)[1], sums.gradient_square
+    second, fourth = entries.by_parameter(second), entries.by_parameter(sums.gradient_fourth)
+    # A statistic that never varied gives no yardstick.
+    ratio = xp.where(spread > 0, error * sizes / spread, 0.0)
+    exploded = ((ratio > _EXPLODED) & (error > slope / 10)) | xp.isinf(second)
+    exploded &= ~xp.isnan(slope)
+    heavy = (fourth / second > second / min(_FEWEST, replicates / 100)) & (error > slope / 20)
+    noisy = (ratio > _WILD) & (error > slope / 10)
+    # A score is noisy in a large herd too, but its error is then a fair one.
+    wild = exploded | ((heavy | noisy) & (plan.pathwise if setup.whole else True))
+    return Verdict(wild.any(0), exploded.any(0))
+
+
+def wild_slopes(entries: Entries, wild: Value, replaced: bool = False) -> str:
+    names = list(dict.fromkeys(entries.names[at] for at in np.flatnonzero(wild)))
+    listed = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
+    found = (
+        f"The slopes of single replicates for {listed} explode or have a heavy tail, as happens "
+        "under chaos, near a tipping point, or when few replicates come near a threshold. "
+    )
+    if replaced:
+        return found + 'Differences were used instead. Pass estimator="difference" to ask for them.'
+    return found + (
+        'Neither their mean nor its error can be trusted. Pass estimator="difference", or use more '
+        "replicates if the event is rare."
+    )
