@@ -67,6 +67,22 @@ def against_the_chain(name: str, estimator: str, repeats: int) -> dict:
     }
 
 
+class Ricker(dp.Process):
+    r: float = dp.parameter()
+
+    def __call__(self, state: dp.State, chance: dp.Chance) -> dp.State:
+        growth = self.r * (1 - state.counts / 10_000) + 0.25 * chance.normal()
+        return state.replace(chance.poisson(state.counts * jax.numpy.exp(growth)))
+
+
+def large_herd(estimator: str | None) -> dict:
+    problem = (statistic(4000), dp.Model(g=Ricker(0.3)), 8000, 50, 20_000)
+    table = dp.risk.sensitivities(
+        *problem, key=jax.random.key(0), parameters="g", estimator=estimator
+    )
+    return {"workload": "Ricker, 8,000 animals", "estimator": estimator, **table.iloc[0, 1:3]}
+
+
 def peak_gigabytes(structured: bool, replicates: int) -> float:
     """The whole process's peak, after the gradient for every parameter over 1,000 steps."""
     model = dp.Model(removal=Proportional(0.03), growth=BirthDeath(0.14, 0.08, 60))
@@ -95,6 +111,7 @@ def memory(structured: bool, replicates: int) -> dict:
 def run(repeats: int = 50) -> list[dict]:
     # A new process inherits its parent's peak, so memory goes first.
     rows = [memory(False, 100_000), memory(True, 1024), memory(True, 8192)]
+    rows += map(large_herd, (None, "score", "relaxed", "difference"))
     kinds = ("score", "difference")
     return rows + [against_the_chain(name, kind, repeats) for name in CASES for kind in kinds]
 
