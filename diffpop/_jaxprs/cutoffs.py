@@ -13,7 +13,9 @@ from jax.extend.core import Literal, jaxprs_in_params
 from diffpop._jaxprs.programs import CALLS
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-_STAIRS = ("floor", "ceil", "round", "rem", "sign", "argmax", "argmin")
+_STAIRS = ("floor", "ceil", "round", "rem", "sign", "argmax", "argmin", "atan2")
+# These step only in what they give as whole numbers.
+_TO_WHOLE = ("convert_element_type", "bitcast_convert_type", "sort", "top_k")
 # Whoever wrote these gave them their derivative.
 _TRUSTED = ("custom_jvp_call", "custom_vjp_call", "sort")
 _MAY_BE_NEGATIVE = ("sub", "neg", "log", "sin", "cos")
@@ -52,7 +54,7 @@ def is_step(equation: Any) -> bool:
     name, inputs = equation.primitive.name, equation.invars
     if name in COMPARISONS:
         return inputs[0] is not inputs[1]  # x != x is only a test for NaN.
-    return name in _STAIRS or (name == "convert_element_type" and not is_float(equation.outvars[0]))
+    return name in _STAIRS or (name in _TO_WHOLE and not all(map(is_float, equation.outvars)))
 
 
 def is_guard(cutoff: Cutoff) -> bool:

@@ -15,6 +15,7 @@ from diffpop.app._fields import START, Key, home_of
 from diffpop.app._form import cell_name
 from diffpop.app._opening import draft_of
 from diffpop.app._session import html
+from diffpop.gradients.estimates import quickest
 from diffpop.plot.style import label, panels
 from diffpop.report.kit import Answer, Drawing, Notes, Part, Warnings
 from diffpop.scenario import Scenario, ScenarioError
@@ -159,17 +160,17 @@ def causes(scenario: Scenario, request: Request) -> "DataFrame":
 
     problem = (scenario.model(name), scenario.initial(name), run.steps)
     key = jax.random.key(run.seed)
-    whole = prepare(*problem, key, run.demographic, run.environmental, None).whole
+    setup = prepare(*problem, key, run.demographic, run.environmental, None)
     table = risk.sensitivities(
         statistic,
         *problem,
         run.replicates,
         key=key,
-        estimator=None if whole else "relaxed",
+        estimator=quickest(setup),
         demographic=run.demographic,
         environmental=run.environmental,
     )
-    table.attrs["smoothed"] = not whole
+    table.attrs["smoothed"] = not setup.whole
     draft = draft_of(scenario)
     table.index = [in_words(draft, request.variant, row) for row in table.index]
     return table

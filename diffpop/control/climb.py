@@ -12,8 +12,9 @@ import optax
 from jaxtyping import Array
 
 from diffpop._errors import InputError
+from diffpop.control.estimators import Estimators
 from diffpop.control.prices import Prices
-from diffpop.control.trials import Sample, Slopes, Trial, Trials, unless_broken
+from diffpop.control.trials import Sample, Trial, Trials, unless_broken
 from diffpop.control.tuned import Tuned, Vector, mapped
 from diffpop.gradients.means import mean_of
 from diffpop.gradients.problem import Problem
@@ -72,7 +73,7 @@ class Climb:
 
 
 def climb(
-    slopes: Slopes,
+    slopes: Estimators,
     vector: Vector,
     sample: Sample,
     iterations: int,
@@ -109,7 +110,7 @@ def climb(
     report(iterations)
     begins = (1 - _AVERAGED) * iterations
     final = [step for step in steps if step.iteration >= begins] or steps[-1:]
-    used = min(slopes.estimators)
+    used = min(slopes.names)
     return Climb(steps, final, last_fault >= begins, iterations, used, slopes.exploded)
 
 
@@ -138,7 +139,7 @@ _adam_update = jax.jit(_ADAM.update)
 class _Given:
     """The user's optimiser, which minimises over a dict of the tuned arrays in their own units."""
 
-    def __init__(self, optimizer: Any, slopes: Slopes, vector: Vector) -> None:
+    def __init__(self, optimizer: Any, slopes: Estimators, vector: Vector) -> None:
         self._slopes, tuned = slopes, slopes.trials.tuned
         optimizer = optax.with_extra_args_support(optimizer)
         self._state = optimizer.init(jax.tree.map(jnp.asarray, tuned.split(vector)))
@@ -156,9 +157,7 @@ class _Given:
         low, high = (trials.tuned.split(end) for end in (trials.tuned.low, trials.tuned.high))
         point = optax.projections.projection_box(point, low, high)
         total = 0.0
-        for problem, weight, estimator in zip(
-            problems, trials.weights, slopes.estimators, strict=True
-        ):
+        for problem, weight, estimator in zip(problems, trials.weights, slopes.names, strict=True):
             model = mapped(problem.setup.model, point.get)
             problem = eqx.tree_at(lambda one: one.setup.model, problem, model)
             options = {"estimator": estimator, "replicates": slopes.replicates, "mesh": trials.mesh}

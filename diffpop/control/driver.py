@@ -9,11 +9,12 @@ import numpy as np
 from diffpop._errors import InputError, check_optimizer, warn
 from diffpop._parameters import Value, whole_number
 from diffpop._runtime.settings import float64, is_transformed
+from diffpop.control.estimators import Estimators
 from diffpop.control.goals import Limit, Statistic
 from diffpop.control.optimum import Optimum, judged
 from diffpop.control.question import Question
 from diffpop.control.search import JUDGE, search
-from diffpop.control.trials import Slopes, Trials
+from diffpop.control.trials import Trials
 from diffpop.control.tuned import find_tuned
 from diffpop.gradients.problem import check_estimator, pose
 from diffpop.simulation import Model
@@ -94,7 +95,7 @@ def optimize(
         tuned = find_tuned([setup.model for setup in setups], tune, bounds, max(abundance, 1.0))
         trials = Trials(problems, question.weights, question.ceilings, tuned, flat_mesh(devices))
         replicates, final = _sample_sizes(trials, replicates, final_replicates)
-        slopes = Slopes(trials, estimator, replicates)
+        slopes = Estimators(trials, estimator, replicates)
         paths, chosen, converged = search(slopes, iterations, optimizer, final, progress)
         fresh = trials.measure(chosen.vector, JUDGE, final)
     result = judged(trials, paths, chosen, fresh, question, final, converged)

@@ -1,5 +1,6 @@
 """The expected value of information about rival models and uncertain parameters, by simulation."""
 
+import difflib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -87,7 +88,7 @@ def value_of_information(
     if is_transformed(()):
         raise InputError("value_of_information cannot run inside jit, vmap or grad.")
     question = Question.of(model, initial, weights, maximize, minimize, limits)
-    candidates = _checked_actions(actions, tune, options)
+    candidates = _checked_actions(actions, tune, options, question.models[0])
     shared = {"demographic": demographic, "environmental": environmental, "observe": observe}
     rivals = list(zip(question.models, question.starts, strict=True))
     with float64():
@@ -119,7 +120,9 @@ def value_of_information(
     )
 
 
-def _checked_actions(actions: Any, tune: Any, options: dict[str, Any]) -> dict[Any, Any]:
+def _checked_actions(
+    actions: Any, tune: Any, options: dict[str, Any], model: Any
+) -> dict[Any, Any]:
     if tune is None and options:
         raise InputError(
             f"{next(iter(options))} is no argument, or one for optimize that needs tune."
@@ -133,6 +136,10 @@ def _checked_actions(actions: Any, tune: Any, options: dict[str, Any]) -> dict[A
             raise InputError(
                 f"actions[{name!r}] must be a dict of processes by name, not {action!r}."
             )
+        known = list(model) if isinstance(model, Model) else []
+        for new in (process for process in action if process not in known):
+            for near in difflib.get_close_matches(str(new), known, n=1, cutoff=0.7):
+                warn(f"actions[{name!r}] adds {new!r} beside the model's {near!r}. Is it misspelt?")
     return dict(actions or {})
 
 

@@ -17,6 +17,7 @@ from diffpop.risk import Estimate
 _BEYOND_DOUBT = 3.0
 # Fewer events than this, in the runs that measure a chance, leave it poorly known.
 _FEWEST_EVENTS = 20
+_MOST_SHOWN = 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -65,7 +66,12 @@ class Optimum:
 
     def __repr__(self) -> str:
         lines = ["The best policy found:" if self.feasible else "The safest policy found:"]
-        for name, value in self.parameters.items():
+        numbers = sum(value.size for value in self.parameters.values())
+        if numbers > _MOST_SHOWN:
+            lines.append(
+                f"  {numbers:,} numbers, in .parameters. diffpop.plot.policy draws the rule."
+            )
+        for name, value in self.parameters.items() if numbers <= _MOST_SHOWN else ():
             shown = np.array2string(value, precision=5, threshold=60, suppress_small=True)
             lines.append(f"  {name} = " + shown.replace("\n", "\n" + " " * (len(name) + 5)))
         lines.append(f"In {self.replicates:,} fresh replicates:")

@@ -76,7 +76,7 @@ def information_from_payoffs(
 
     Args:
         payoffs: For each action by name, its payoff in each state of nature. More is better. A data
-            frame with a column for each action will do.
+            frame with a column for each action will do. pandas objects are matched by their index.
         weights: How likely each state is. By default they are equal.
         about: For each doubt by name, what resolving it would show in each state: a label or a
             number for each.
@@ -88,20 +88,38 @@ def information_from_payoffs(
     """
     if not hasattr(payoffs, "items") or not (given := dict(payoffs.items())):
         raise InputError(f"payoffs must be as in {{'bold': [135, 55], ...}}, not {payoffs!r}.")
-    columns = [checked(f"payoffs[{name!r}]", column) for name, column in given.items()]
-    if len({column.shape for column in columns}) > 1 or columns[0].ndim != 1 or not columns[0].size:
-        raise InputError("Each action in payoffs needs one number for each of the same states.")
     if not isinstance(about, Mapping | None):
         raise InputError(f"about must give each doubt's value in each state, not {about!r}.")
+    labelled = [x for x in (*given.values(), weights, *(about or {}).values()) if hasattr(x, "loc")]
+    labels = labelled[0].index if labelled else None
+
+    def in_order(name: str, values: Any) -> Any:
+        if labels is None or not hasattr(values, "loc") or values.index.equals(labels):
+            return values
+        if not (
+            labels.is_unique and len(values) == len(labels) and set(values.index) == set(labels)
+        ):
+            raise InputError(f"{name} is for the states {list(values.index)}, not {list(labels)}.")
+        return values.loc[labels]
+
+    weights = in_order("weights", weights)
+    about = {name: in_order(f"about[{name!r}]", values) for name, values in (about or {}).items()}
+    named = {f"payoffs[{name!r}]": column for name, column in given.items()}
+    columns = [checked(name, in_order(name, column)) for name, column in named.items()]
+    if len({column.shape for column in columns}) > 1 or columns[0].ndim != 1 or not columns[0].size:
+        raise InputError("Each action in payoffs needs one number for each of the same states.")
     states = len(columns[0])
-    doubts = {name: revealed(name, values, states) for name, values in (about or {}).items()}
+    doubts = {name: revealed(name, values, states) for name, values in about.items()}
     means = np.stack(columns, 1)[:, None, :, None]
-    shares, actions = checked_weights(weights, states), dict.fromkeys(given)
-    return valued(means, shares, np.zeros(0), 1.0, doubts, actions, {"state": range(states)})
+    shares, actions = checked_weights(weights, states, "states"), dict.fromkeys(given)
+    rows = {"state": range(states) if labels is None else labels}
+    return valued(means, shares, np.zeros(0), 1.0, doubts, actions, rows)
 
 
 def revealed(name: str, values: Any, states: int) -> NDArray:
     """What a doubt shows, with a row for each state. It has an integer type if those are labels."""
+    if name == "everything":
+        raise InputError("about: 'everything' names perfect information. Give another name.")
     given = np.asarray(values)
     if not given.ndim or len(given) != states:
         raise InputError(f"about[{name!r}] needs one entry for each of {states}, not {values!r}.")
@@ -113,7 +131,7 @@ def revealed(name: str, values: Any, states: int) -> NDArray:
 def groups_of(values: NDArray) -> NDArray | None:
     """The group of each state, or None if the values are a sample of a continuous quantity."""
     _, groups, sizes = np.unique(values, axis=0, return_inverse=True, return_counts=True)
-    few = len(values) < _FEWEST_FOR_A_CURVE or len(sizes) <= len(values) ** 0.5
+    few = len(values) < _FEWEST_FOR_A_CURVE or len(sizes) <= len(values) / 5 or sizes.min() > 1
     return groups.ravel() if few or values.dtype.kind != "f" else None
 
 

@@ -75,10 +75,13 @@ def _one_number(name: str | None, value: Value, limit: Limit | None) -> Array:
     return value.astype(float)
 
 
-def checked_weights(weights: Sequence[float] | None, models: int) -> Vector:
+def checked_weights(weights: Sequence[float] | None, models: int, kind: str = "models") -> Vector:
     shares = checked("weights", np.ones(models) if weights is None else weights, NON_NEGATIVE)
-    if shares.shape != (models,) or not shares.sum():
-        raise InputError(f"weights must give one number for each of {models} models, not all 0.")
+    if shares.shape != (models,):
+        drawn = " A model's Draws are equally likely." * (kind == "models")
+        raise InputError(f"weights must give one number for each of {models} {kind}.{drawn}")
+    if not shares.sum():
+        raise InputError("weights cannot all be 0.")
     return shares / shares.sum()
 
 

@@ -6,9 +6,10 @@ from typing import Any
 from diffpop._runtime.progress import progress as bar
 from diffpop.control.climb import Climb, climb
 from diffpop.control.convergence import FEWEST_FOR_A_NETWORK, has_converged
+from diffpop.control.estimators import Estimators
 from diffpop.control.scan import best_start
 from diffpop.control.settle import settle
-from diffpop.control.trials import Slopes, Trial
+from diffpop.control.trials import Trial
 
 # Each stage has random numbers of its own.
 _SCAN, _CLIMB, _SETTLE, JUDGE, _CONVERGENCE, _RIVAL = ((stage,) for stage in range(6))
@@ -19,7 +20,7 @@ _ROUNDS = 4
 
 
 def search(
-    slopes: Slopes,
+    slopes: Estimators,
     iterations: int | None,
     optimizer: Any,
     final: int,
@@ -41,9 +42,8 @@ def search(
                 progress(before + done, before + length) if callable(progress) else advance(done)
 
             start = best_start(trials, _SCAN, slopes.replicates) if start is None else start
-            paths.append(
-                climb(slopes, start, (*_CLIMB, *[before] * (before > 0)), length, optimizer, report)
-            )
+            sample = (*_CLIMB, before) if before else _CLIMB
+            paths.append(climb(slopes, start, sample, length, optimizer, report))
         chosen, rival = settle(trials, start, paths[-1], _SETTLE, final), None
         if optimizer is not None or (tuned.is_network and FEWEST_FOR_A_NETWORK <= length < usual):
             # A search that has stalled looks converged, so the default has a short try from there.

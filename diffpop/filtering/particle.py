@@ -19,12 +19,12 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from diffpop._jaxprs.lanes import over_replicates
-from diffpop._parameters import Value
+from diffpop._parameters import Value, is_traced
 from diffpop._runtime.compiling import compiled
 from diffpop._runtime.settings import broadcasting, is_transformed, on_cpu
 from diffpop._runtime.threads import Pool
 from diffpop.filtering.problem import Problem, at_time
-from diffpop.gradients.audit import audited, find_steps, refuse_hidden_parameters
+from diffpop.gradients.audit import audited, find_steps, refuse_hidden_parameters, refuse_steps
 from diffpop.gradients.score import ScoredLuck
 from diffpop.random.philox import streams, uniform_at
 from diffpop.simulation.setup import Setup
@@ -270,6 +270,8 @@ def _(primals: Any, tangents: Any, *, swarm: Swarm) -> tuple[Array, Array]:
     problem = refusing_derivatives(_FIRST_ONLY, primals[0])
     moving, directions = moving_leaves(problem, tangents[0])
     values, gradients = each_island(slopes, eqx.partition(problem, moving), swarm)
+    if not is_traced(gradients) and any(np.isnan(x).any() for x in jax.tree.leaves(gradients)):
+        refuse_steps(problem.resolved()[0])
     return _change(values, jax.tree.leaves(gradients), directions)
 
 

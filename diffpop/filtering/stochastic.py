@@ -23,6 +23,7 @@ from diffpop.filtering.free import Free
 from diffpop.filtering.particle import Swarm
 from diffpop.filtering.problem import Problem
 from diffpop.filtering.search import Plan, stride
+from diffpop.gradients.audit import refuse_steps
 from diffpop.inference.lanes import Optimum
 from diffpop.inference.optimiser import Box, Status
 
@@ -85,6 +86,8 @@ def descend(noisy: Noisy, start: np.ndarray, box: Box, plan: Plan) -> np.ndarray
         for done in range(steps):
             values, slopes = noisy.at(np.stack([point, point]))
             if not np.isfinite(slopes).all():
+                if not done:
+                    refuse_steps(noisy.problem.resolved()[0])
                 point = (point + visited[-1]) / 2
                 continue
             visited.append(point)

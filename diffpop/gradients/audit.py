@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from diffpop._errors import InputError
 from diffpop._jaxprs.authors import closed_over, users_cutoffs
 from diffpop._jaxprs.cutoffs import SIGNED
 from diffpop._parameters import REAL, Value, described_leaves, is_traced
@@ -70,6 +71,14 @@ def audited(luck: ScoredLuck, steps: dict[str, Steps]) -> ScoredLuck:
     marked = {name: _Stepping(model[name], found) for name, found in steps.items() if found}
     luck.setup = dataclasses.replace(luck.setup, model=model | marked)
     return luck
+
+
+def refuse_steps(setup: Setup) -> None:
+    """Name any step on continuous abundance, which a compiled gradient can only answer with NaN."""
+    for found in find_steps(setup).values() if setup.continuous else ():
+        for (at, lines), steps in found.items():
+            if steps is True and at < _ABUNDANCES:
+                raise InputError(_ON_ABUNDANCE.format(lines))
 
 
 def refuse_hidden_parameters(setup: Setup) -> None:

@@ -2,7 +2,8 @@
 
 A step h is tried together with 2h. A third of the gap between their answers estimates the bias, and
 their spread over the replicates the noise. Pilot runs lengthen the step while that lessens the
-noise, and shorten it until the bias is well under the noise of the whole sample.
+noise, and shorten it until the bias is well under the noise of the whole sample. A curve with
+detail finer than h can give the same answer for 2h, so h / 4 must agree as well.
 """
 
 from collections.abc import Callable
@@ -76,9 +77,17 @@ class _Search(NamedTuple):
 
 
 def differences(
-    problem: Problem, moving: Any, wanted: Value, replicates: int, mesh: Mesh | None
+    problem: Problem,
+    moving: Any,
+    wanted: Value,
+    replicates: int,
+    mesh: Mesh | None,
+    to_beat: Value = None,
 ) -> Differences:
-    """The differences for each parameter at which `wanted` is True, and zeros for the others."""
+    """The differences for each parameter at which `wanted` is True, and zeros for the others.
+
+    A parameter gets NaN if its pilot runs show that they would not lessen the error `to_beat`.
+    """
     xp: Any = jnp if is_transformed(problem) else np
     entries, parts = Entries.of(problem, moving), eqx.partition(problem, moving)
     outputs, draws = int(np.prod(problem.statistic.shape)), problem.setup.draws
@@ -107,9 +116,20 @@ def differences(
             xp.zeros((3, outputs, draws)),
             zero,
         )
+
+        def turn(search: _Search) -> _Search:
+            after = _turn(search, run, magnitude, replicates, problem.setup.steps, xp)
+            if to_beat is None:
+                return after
+            hopeless = (search.stage < _WHOLE_SAMPLE) & (after.stage == _WHOLE_SAMPLE)
+            seen = after.noise < np.inf
+            hopeless &= seen.any() & (~seen | (after.noise > to_beat[:, order[done]])).all()
+            sums = xp.where(hopeless, np.nan, after.sums)
+            return after._replace(stage=xp.where(hopeless, _DONE, after.stage), sums=sums)
+
         last = _while(
             lambda search: search.stage < _DONE,
-            lambda search: _turn(search, run, magnitude, replicates, problem.setup.steps, xp),
+            turn,
             start,
         )
         sums = xp.where(
@@ -144,8 +164,16 @@ def _rule(step: Value, room: Value, xp: Any) -> tuple[Value, Value, Value]:
     # Whole steps keep a count whole, and meet a cut-off on counts at the same phase on both sides.
     step = xp.where(step > 1, xp.floor(step), step)
     signed = step * xp.where(central, 1.0, side)
-    units = xp.stack([signed, *[1 / signed] * 3, xp.ones_like(signed)])
-    return xp.where(central, _CENTRAL, _ONE_SIDED) * units[:, None], step, side
+    rule = xp.where(central, _CENTRAL, _ONE_SIDED)
+    # Two more places, for the slope by a shorter step. A last row takes the first slope from that.
+    short = xp.where(step >= 1, xp.maximum(xp.floor(step / 4), 1.0) / step, 0.25)
+    places, weights = rule[0, 1:3] * short, rule[1, 1:3] / short
+    detail = xp.concatenate([rule[1, :1] / short, xp.zeros(3), weights])
+    added = xp.concatenate([places[None], xp.zeros((4, 2))])
+    rule = xp.concatenate([rule, added], 1)
+    rule = xp.concatenate([rule, (detail - rule[1])[None]])
+    units = xp.stack([signed, *[1 / signed] * 3, xp.ones_like(signed), 1 / signed])
+    return rule * units[:, None], step, side
 
 
 def _turn(
@@ -154,7 +182,7 @@ def _turn(
     rule, step, side = _rule(search.step, search.room, xp)
     whole = search.stage == _WHOLE_SAMPLE
     sums, faults, count = run(rule, whole)
-    means, squares = sums.sum(-1)[:4] / count, sums.sum(-1)[4:8] / count
+    means, squares = sums.sum(-1)[:5] / count, sums.sum(-1)[5:10] / count
     spread = xp.sqrt(xp.maximum(squares - means**2, 0.0))
     (slope, bias, bend), errors = xp.abs(means[:3]), spread / xp.sqrt(count - 1 + 1e-9)
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
@@ -165,6 +193,12 @@ def _turn(
     excess = xp.where(clear[1], bias / (_BIAS * noise + 1e-30), 0.0).max()
     # From the tail of an S-shaped curve, h and 2h can agree though both are far too long.
     bent = xp.any(clear[0] & clear[2] & (bend > 0.4 * slope))
+    # What the shorter step finds beyond chance counts as bias too. If paths part company at any
+    # step, its noise is four times as large and would hide much, so less is put down to chance.
+    chance = xp.where(errors[4] > 3 * errors[0], 0.5, 2.0) * errors[4]
+    detail = xp.abs(means[4]) - 4 * rounding
+    bent |= xp.any((detail > 3 * errors[4]) & (detail > 2 * noise))
+    detail = xp.sqrt(xp.maximum(xp.maximum(detail, 0.0) ** 2 - chance**2, 0.0))
     broken = faults.sum() > 0
 
     more = search.turn < _MOST_TURNS
@@ -197,13 +231,13 @@ def _turn(
         room,
         search.breaks + broken,
         xp.where(spread[0] > 0, noise, np.inf),
-        xp.where((broken | jumps)[None, :, None], np.nan, sums[np.array([0, 4, 8])]),
-        xp.hypot(bias, rounding),
+        xp.where((broken | jumps)[None, :, None], np.nan, sums[np.array([0, 5, 10])]),
+        xp.hypot(xp.maximum(bias, detail), rounding),
     )
 
 
 def _block_sums(given: tuple[Any, ...], indices: Array, counted: Array) -> tuple[Array, Array]:
-    """By draw, the sums of the rule's four results, their squares, and the slope times the value.
+    """By draw, the sums of the rule's five results, their squares, and the slope times the value.
 
     Also how many replicates broke at each of the rule's places.
     """

@@ -17,12 +17,13 @@ from diffpop.gradients.gradient import gradient_sums
 from diffpop.gradients.plan import Plan, planned
 from diffpop.gradients.problem import Entries, Problem
 from diffpop.gradients.trust import Verdict, judge, mean_and_error, wild_slopes
+from diffpop.simulation.setup import Setup
 
 # The score's noise grows with the herd. From this mean abundance, differences are tried as well.
 _LARGE_HERD = 500
 # Inside a transformation they are not compiled for a start below this.
 _SMALL_START = 100
-# Differences cost some six ensembles for each parameter, so by default they serve only so many.
+# Differences cost some nine ensembles for each parameter, so by default they serve only so many.
 MOST_DIFFERENCED = 100
 # The relaxed estimator is checked for so many parameters, and warns if it is out by this share.
 _CHECKED, _TOLERANCE = 2, 0.1
@@ -40,17 +41,22 @@ class Slopes(NamedTuple):
     verdict: Verdict
     # Whether the relaxed estimator took the place of the score.
     relaxed: Value = False
+    # Whether the relaxed estimator was found to be biased.
+    biased: Value = False
 
 
-def is_large(problem: Problem) -> bool:
-    """Whether the herd is known to start with so many that the relaxed estimator suits it."""
-    start = _start(problem)
-    return problem.setup.whole and start is not None and start >= 2 * _LARGE_HERD
+def quickest(setup: Setup) -> str:
+    """The better of the two estimators that serve all parameters at once, judged by the start."""
+    return "relaxed" if _starts_large(setup) or not setup.whole else "score"
 
 
-def _start(problem: Problem) -> float | None:
-    counts = jax.tree.leaves(problem.setup.initial)[0]
-    return None if is_traced(counts) else float(np.mean(np.asarray(counts))) * problem.setup.cells
+def _starts_large(setup: Setup) -> bool:
+    return setup.whole and (_start(setup) or 0) >= 2 * _LARGE_HERD
+
+
+def _start(setup: Setup) -> float | None:
+    counts = jax.tree.leaves(setup.initial)[0]
+    return None if is_traced(counts) else float(np.mean(np.asarray(counts))) * setup.cells
 
 
 def estimate(
@@ -73,7 +79,7 @@ def estimate(
         ends = xp.stack([entries.value == entries.low, entries.value == entries.high])
         sums = value_sums(problem, replicates, mesh)._replace(**_moments(new), sides=ends * 1.0)
         return Slopes(sums, entries, estimator, ~none, new.bias, Verdict(none, none))
-    name = estimator or ("relaxed" if is_large(problem) and not few else "score")
+    name = estimator or ("relaxed" if _starts_large(problem.setup) and not few else "score")
     plan = planned(problem, name == "relaxed", replicates, mesh)
     sums = gradient_sums(problem, moving, plan, replicates, mesh, apart)
     sums = sums if traced else jax.tree.map(lambda x: np.asarray(x, np.float64), sums)
@@ -83,45 +89,44 @@ def estimate(
         found = _improved(problem, moving, found, replicates, mesh)
     if traced:
         lost = found.verdict.exploded[entries.parameter][None]
-        return found._replace(
-            sums=found.sums._replace(gradient=jnp.where(lost, jnp.nan, found.sums.gradient))
-        )
+        sums = found.sums._replace(gradient=jnp.where(lost, jnp.nan, found.sums.gradient))
+        return found._replace(sums=sums, biased=plan.tied)
     if verdict.wild.any():
         warn(wild_slopes(entries, verdict.wild, replaced=not found.verdict.wild.any()))
     elif name == "relaxed":
-        _check(problem, moving, plan, found, replicates, mesh)
+        return found._replace(biased=_is_biased(problem, moving, plan, found, replicates, mesh))
     return found
 
 
+@np.errstate(all="ignore")
 def _improved(
     problem: Problem, moving: Any, found: Slopes, replicates: int, mesh: Mesh | None
 ) -> Slopes:
     """The score's estimate, with a better one for each parameter that has one."""
     setup, entries, traced = problem.setup, found.entries, is_transformed(problem)
-    wanted, start = (
-        np.zeros(len(entries.names), bool) if traced else found.verdict.wild,
-        _start(problem),
-    )
-    large = False
+    xp: Any = jnp if traced else np
+    wanted = np.zeros(len(entries.names), bool) if traced else found.verdict.wild
+    start, large = _start(setup), False
     if setup.whole and not (traced and start is not None and start < _SMALL_START):
         large = found.sums.animals >= _LARGE_HERD * replicates
         wanted = wanted | (large & (entries.by_parameter(found.sums.gradient_square) > 0).any(0))
     if not is_traced(wanted) and not wanted.any():
         return found
-    new = differences(problem, moving, wanted, replicates, mesh)
+    error = mean_and_error(found.sums, entries, replicates)[1]
+    error = xp.where(found.verdict.exploded[None], np.inf, error)
+    new = differences(problem, moving, wanted, replicates, mesh, to_beat=error)
     found, taken = _best(found, new, new.bias, wanted, replicates)
-    found = found._replace(differenced=taken)
-    if (is_large(problem) if traced else large) and not thresholds(problem.statistic).is_flat:
-        # For an event differences do as well. Here they check that its bias is slight.
-        plan = planned(problem, True, replicates, mesh)
-        smooth = gradient_sums(problem, moving, plan, replicates, mesh, apart=False)
-        if smooth.gradient_square is not None:
-            sound = ~judge(setup, plan, smooth, entries, replicates).wild & (smooth.cuts == 0)
-            found, better = _best(
-                found, smooth, 0 * new.bias, taken & sound & plan.pathwise, replicates
-            )
-            found = found._replace(differenced=taken & ~better, relaxed=better)
-    return found
+    # For an event differences do as well as the relaxed estimator. Otherwise they check its bias.
+    if not (_starts_large(setup) if traced else large) or thresholds(problem.statistic).is_flat:
+        return found._replace(differenced=taken)
+    plan = planned(problem, True, replicates, mesh)
+    smooth = gradient_sums(problem, moving, plan, replicates, mesh, apart=False)
+    if smooth.gradient_square is None:
+        return found._replace(differenced=taken)
+    sound = ~judge(setup, plan, smooth, entries, replicates).wild & (smooth.cuts == 0)
+    wanted = taken & sound & plan.pathwise
+    found, better = _best(found, smooth, xp.zeros_like(new.bias), wanted, replicates)
+    return found._replace(differenced=taken & ~better, relaxed=better)
 
 
 @np.errstate(all="ignore")
@@ -134,9 +139,8 @@ def _best(
     (old, before), (slope, error) = (mean_and_error(x, entries, replicates) for x in (sums, new))
     before, error = xp.hypot(before, found.bias), xp.hypot(error, bias)
     # An estimate that saw nothing, or that contradicts a surer one, is no better.
-    worse = (xp.abs(slope - old) > 4 * xp.hypot(error, before)) | (
-        (slope == 0) & (error == 0) & (before > 0)
-    )
+    worse = xp.abs(slope - old) > 4 * xp.hypot(error, before)
+    worse |= (slope == 0) & (error == 0) & (before > 0)
     gain = xp.where(before > 0, xp.log(error / before), 0.0).sum(0) < 0
     taken = wanted & xp.isfinite(slope).all(0) & (found.verdict.exploded | (gain & ~worse.any(0)))
     each = taken[entries.parameter][None]
@@ -144,9 +148,8 @@ def _best(
         **{k: xp.where(each, v, getattr(sums, k)) for k, v in _moments(new).items()}
     )
     verdict = Verdict(*(flags & ~taken for flags in found.verdict))
-    return found._replace(
-        sums=sums, bias=xp.where(taken[None], bias, found.bias), verdict=verdict
-    ), taken
+    bias = xp.where(taken[None], bias, found.bias)
+    return found._replace(sums=sums, bias=bias, verdict=verdict), taken
 
 
 def _moments(sums: Any) -> dict[str, Value]:
@@ -155,27 +158,30 @@ def _moments(sums: Any) -> dict[str, Value]:
     }
 
 
-def _check(
+def _is_biased(
     problem: Problem, moving: Any, plan: Plan, found: Slopes, replicates: int, mesh: Mesh | None
-) -> None:
-    """Warn if differences contradict the surest of the relaxed estimator's slopes."""
+) -> bool:
+    """Whether differences contradict the surest of the relaxed estimator's slopes. If so, warn."""
     sums, entries = found.sums, found.entries
     smoothed = plan.pathwise if problem.setup.whole else plan.scale is not None or sums.cuts > 0
     if not smoothed or sums.gradient_square is None or replicates <= 2:
-        return
+        return False
     with np.errstate(all="ignore"):
         slope, error = mean_and_error(sums, entries, replicates)
-        sureness = np.nan_to_num(np.abs(slope) / error).max(0)
-        wanted = np.isin(np.arange(len(sureness)), np.argsort(-sureness)[:_CHECKED]) & (
-            sureness > 3
-        )
+        known = np.isfinite(slope).all(0)
+        sureness = np.where(known, np.nan_to_num(np.abs(slope) / error).max(0), -1.0)
+        wanted = known & np.isin(np.arange(len(known)), np.argsort(-sureness)[:_CHECKED])
         new = differences(problem, moving, wanted, replicates, mesh)
         truth, doubt = mean_and_error(new, entries, replicates)
         gap, doubt = np.abs(slope - truth), np.hypot(doubt, new.bias)
         off = wanted & (gap > _TOLERANCE * np.abs(truth)) & (gap > 3.5 * np.hypot(error, doubt))
+        # A slope that is 0 but for rounding has no share to be out by.
+        off &= gap * entries.sizes > 1e-5 * np.sqrt(sums.square / replicates)[:, None]
     for row, at in np.argwhere(off)[:1]:
         warn(
             f"The relaxed estimator is biased here. Its slope for {entries.names[at]} is "
             f"{slope[row, at]:.3g} ± {error[row, at]:.2g}, but differences give "
-            f'{truth[row, at]:.3g} ± {doubt[row, at]:.2g}. Pass estimator="difference".'
+            f"{truth[row, at]:.3g} ± {doubt[row, at]:.2g}. Its other slopes may be as far out. "
+            'Pass estimator="difference".'
         )
+    return bool(off.any())

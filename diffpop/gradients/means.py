@@ -59,7 +59,7 @@ def expectation(
         estimator: How the gradient is found. `"score"` is unbiased, and costs about three
             ensembles for all parameters. `"relaxed"` also passes through thresholds and cut-offs,
             and is less noisy in a large herd, with a small bias. `"difference"` takes central
-            differences on common random numbers, at about six ensembles for each parameter. By
+            differences on common random numbers, at about nine ensembles for each parameter. By
             default it is the score, with differences where they are better: in a large herd, or
             when slopes explode.
 
@@ -92,8 +92,9 @@ class Gradient(NamedTuple):
         model_se: The standard error of each, in the same form.
         initial: The slope for each starting count, or None if that was not asked for.
         initial_se: Its standard error.
-        reliable: False if the slopes of single replicates explode or have a heavy tail, so that
-            neither the gradient nor its error can be trusted.
+        reliable: False if the slopes of single replicates explode or have a heavy tail, or if
+            the relaxed estimator is seen to be biased. Inside `jit` it is not checked against
+            differences, so check it once outside.
     """
 
     value: Array
@@ -171,7 +172,7 @@ def expectation_and_gradient(
     value_se = jnp.asarray(standard_error(sums.value, sums.square, replicates), float).reshape(
         shape
     )
-    reliable = ~jnp.any(found.verdict.wild)
+    reliable = ~(jnp.any(found.verdict.wild) | found.biased)
     return Gradient(value, value_se, for_model, model_se, for_start, start_se, reliable)
 
 

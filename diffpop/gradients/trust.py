@@ -14,6 +14,8 @@ from diffpop.simulation.setup import Setup
 # The SD of replicates' slopes, times the parameter, over the SD of the statistic. Differences with
 # a step of 5% have about 14 at the worst, so at the first of these they are far better.
 _WILD, _EXPLODED = 100.0, 1e5
+# An elasticity that only chaos gives.
+_STEEP = 1e9
 # A tail is heavy if the variance rests on fewer replicates than this, and than 1 in 100.
 _FEWEST = 10
 
@@ -45,9 +47,10 @@ def judge(setup: Setup, plan: Plan, sums: Sums, entries: Entries, replicates: in
     size = xp.sqrt(sums.square / replicates)[:, None]
     spread = standard_error(sums.value, sums.square, replicates)[:, None]
     slope = xp.abs(entries.by_parameter(sums.gradient)) / replicates
+    # With no luck to average over, a slope is exact. It may still hold for no useful distance.
+    steep = (slope * sizes > _STEEP * size) & (size > 0)
     if not (setup.demographic or setup.environmental) or replicates < 2:
-        # With no luck to average over, a slope is exact. It may still hold for no useful distance.
-        return Verdict(((slope * sizes > 1e4 * _EXPLODED * size) & (size > 0)).any(0), none)
+        return Verdict(steep.any(0), none)
     if sums.gradient_square is None:
         exploded = ((slope * sizes > _EXPLODED * size) & (size > 0)).any(0)
         return Verdict(exploded, exploded)
@@ -60,7 +63,7 @@ def judge(setup: Setup, plan: Plan, sums: Sums, entries: Entries, replicates: in
     heavy = (fourth / second > second / min(_FEWEST, replicates / 100)) & (error > slope / 20)
     noisy = (ratio > _WILD) & (error > slope / 10)
     # A score is noisy in a large herd too, but its error is then a fair one.
-    wild = exploded | ((heavy | noisy) & (plan.pathwise if setup.whole else True))
+    wild = exploded | steep | ((heavy | noisy) & (plan.pathwise if setup.whole else True))
     return Verdict(wild.any(0), exploded.any(0))
 
 

@@ -94,7 +94,7 @@ def _table(leaves: list[Named], found: Slopes, replicates: int) -> "DataFrame":
     }
     notes = {
         "no derivative": ~exists,
-        "unreliable": found.verdict.wild,
+        "unreliable": found.verdict.wild | found.biased,
         "no effect seen": entries.by_parameter(sums.gradient_square[0]) == 0,
         "for an increase": more,
         "for a decrease": less,

@@ -17,6 +17,7 @@ from diffpop.scenario.alternatives import Plan
 from diffpop.scenario.optimization_report import OptimizationReport
 from diffpop.scenario.schema import Document, Optimize
 from diffpop.simulation import Model
+from diffpop.simulation.preparing import prepare
 
 if TYPE_CHECKING:
     from diffpop.scenario.scenario import Scenario
@@ -61,7 +62,8 @@ def optimized(scenario: "Scenario") -> OptimizationReport:
             tuned = dict(zip(plans, best.models, strict=True))
             paths = compare(tuned, replicates=min(run.replicates, _MOST_DRAWN), **shared)
     falls = [limit for limit in table.limit if limit.event != "pseudo_extinction"]
-    if best.estimator == "relaxed" and any(not _goals.threshold_of(document, x) for x in falls):
+    whole = prepare(models[0], starts[0], 0, shared["key"], run.demographic, True).whole
+    if not whole and any(not _goals.threshold_of(document, x) for x in falls):
         cautions.append(
             "Continuous abundance can fall far below one animal without reaching 0, so a limit "
             "with a threshold of 0 protects little. Give the limit a threshold."

@@ -64,7 +64,11 @@ def explain_fault(setup: Setup, index: int) -> str:
         if np.isinf(animals) or (np.isnan(animals) and total[time - 1] > 1e30):
             return f"{where}: the population grew past the largest number, in {name}."
         if np.isnan(animals):
-            whole = " or not a whole number (use chance.round)" if setup.whole else ""
+            whole = (
+                " or not a whole number (use chance.round, or demographic=False)"
+                if setup.whole
+                else ""
+            )
             return (
                 f"{where}: {name} drew with a probability outside 0 to 1, or left a count that is "
                 f"negative or NaN{whole}."

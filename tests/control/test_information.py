@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import norm
 
@@ -22,6 +23,16 @@ def test_partial_information_with_weights():
     found = information_from_payoffs(payoffs, [1, 1, 1, 5], about)
     assert found.action == "b"
     assert found.table().value.tolist() == pytest.approx([7 / 8, 4 / 8, 6 / 8, 0])
+
+
+def test_pandas_labels_are_matched_and_numbers_can_be_labels():
+    payoffs = pd.DataFrame({"a": [10, 0], "b": [4, 4]}, ["wet", "dry"])
+    assert information_from_payoffs(payoffs, pd.Series({"dry": 0.1, "wet": 0.9})).action == "a"
+    with pytest.raises(dp.InputError, match="weights is for the states"):
+        information_from_payoffs(payoffs, pd.Series({"dry": 0.1, "damp": 0.9}))
+    sites = np.arange(400) // 10
+    found = information_from_payoffs({"a": sites % 2, "b": 1 - sites % 2}, about={"site": sites})
+    assert found.partial["site"].value == pytest.approx(0.5)
 
 
 def test_continuous_doubts_and_one_that_does_not_matter():

@@ -65,6 +65,17 @@ def test_draws_move_together():
     assert row.elasticity == pytest.approx(26.4 / 19.7, abs=3 * row.elasticity_se)
 
 
+def test_a_curve_with_detail_finer_than_the_first_step():
+    """Steps of 0.015 and 0.03 both give about -290, where the chain's slope is -402."""
+    model = dp.Model(g=dp.demography.BirthDeath(0.25, 0.15, breeding_limit=300))
+    options = {"parameters": "g.death", "estimator": "difference"}
+    for key in jax.random.split(KEY, 4):
+        row = dp.risk.sensitivities(
+            lambda r: r.total[-1], model, 240, 15, 10_000, key=key, **options
+        )
+        assert abs(row.sensitivity.iloc[0] + 402) < 3 * row.sensitivity_se.iloc[0]
+
+
 def ricker(r):
     law = dp.growth.Logistic(r, 100.0)
     return dp.Model(g=dp.demography.Growth(law, step="ricker", process_sd=0.05))

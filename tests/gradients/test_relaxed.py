@@ -148,3 +148,20 @@ def test_a_cut_off_is_right_or_is_warned_of():
     assert slope(0.2) == pytest.approx(exact, rel=0.06)
     with pytest.warns(dp.DiffpopWarning, match=r'biased.*c\.limit.*estimator="difference"'):
         slope(0.003)
+
+
+def test_a_ramp_keeps_clear_of_a_ceiling_or_says_that_it_cannot():
+    growth = dp.demography.Growth(dp.growth.Exponential(0.0), process_sd=0.1)
+    model = dp.Model(growth=growth, cap=dp.policy.Escapement(110))
+
+    @jax.jit
+    def found(limit):
+        options = {"key": jax.random.key(0), "estimator": "relaxed"}
+        return dp.expectation_and_gradient(
+            lambda r: r.total[-1] >= limit, model, 100, 1, 20_000, **options
+        )
+
+    below = found(108.0)
+    assert (below.model.cap.level, below.reliable) == (0, True)
+    assert below.model.growth.law.r == pytest.approx(stats.norm.pdf(np.log(1.08), 0, 0.1), rel=0.1)
+    assert not found(110.0).reliable

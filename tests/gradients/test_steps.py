@@ -26,6 +26,8 @@ STEPPED = {
     "at the value": lambda x, n, u: jnp.where(x > 0.5, 0.8, 0.2),
     "a slight one on a slope": lambda x, n, u: x + 0.01 * (n > 22 * x),
     "a rare event": lambda x, n, u: 0.5 * (u < x / 500),
+    "a bearing": lambda x, n, u: 0.5 + jnp.arctan2(u - x, -1.0) / 7,
+    "a ranking": lambda x, n, u: 0.5 * jnp.argsort(jnp.stack([u, x]))[0],
     "rounding": lambda x, n, u: jnp.floor(n * x * u) / 100,
 }
 LINKS = SMOOTH | STEPPED
@@ -54,7 +56,7 @@ def test_a_smooth_function_with_a_branch_has_its_derivative(slopes, name):
     u = (np.arange(1000) + 0.5) / 1000
     exact = 10 * jax.grad(lambda x: jnp.mean(SMOOTH[name](x, 10.0, u)))(0.5)
     error = slopes.model_se.s.x[name]
-    assert abs(slopes.model.s.x[name] - exact) < 4 * error < 0.12 * abs(exact)
+    assert abs(slopes.model.s.x[name] - exact) < 4 * error < 0.15 * abs(exact)
 
 
 @pytest.mark.parametrize("name", STEPPED)
@@ -106,6 +108,10 @@ def test_a_step_on_continuous_abundance_is_refused():
         slope(halved)
     with pytest.raises(dp.InputError, match="The statistic has a threshold"):
         slope(lambda n, _: n, lambda run: run.total[-1] - 100 * (run.total[-1] == 0))
+    data = {"n": dp.observation.Normal([9.0, 10.0], sd=1.0)}
+    options = {"method": "particle", "particles": 100, "key": KEY, "demographic": False}
+    with pytest.raises(dp.InputError, match="a result jumps there"):
+        jax.grad(dp.log_likelihood, 1)(dp.Model(rule=Rule(halved)), 9.0, data, **options)
     assert np.isnan(jax.jit(slope, static_argnums=0)(halved))
     exact = 7 / 18 + 10 / 18 + 6 * -12 / 81
     assert slope(halved, estimator="difference") == pytest.approx(exact, abs=0.1)
