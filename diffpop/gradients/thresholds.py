@@ -134,7 +134,8 @@ def _furthest(run: Run) -> list[Run]:
         held = (values >= (1 - 1e-6) * peak).sum(0, keepdims=True) > 1
         return jnp.where(held, peak, _FAR * (values + peak + 1))
 
-    return [after_start(raised), after_start(lambda x: x / _FAR), after_start(jnp.zeros_like)]
+    # With constant zeros, XLA would spend seconds working out the statistic as it compiles.
+    return [after_start(raised), after_start(lambda x: x / _FAR), after_start(lambda x: 0 * x)]
 
 
 def _nudged(run: Run, one_animal: bool, direction: int) -> Run:

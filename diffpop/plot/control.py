@@ -149,7 +149,7 @@ def policy(
         figure, ax = style.axes(ax)
         panels = [ax]
     else:
-        figure, panels = style.panels(rows, columns, (8.4, 0.6 + 2.7 * rows), sharey=True)
+        figure, panels = style.panels(rows, columns, (9.6, 0.6 + 2.7 * rows), sharey=True)
         for spare in panels[len(varied) :]:
             spare.remove()
     seen = met.reshape(len(met), -1) @ (varied > 0).T
@@ -171,7 +171,7 @@ def policy(
             panel, x=f"{whose} before removal", y=None if at % columns else "Removed in a step"
         )
     panels[0].set_ylim(bottom=0)
-    style.legend(panels[0])
+    style.legend(panels[columns - 1], outside=True)
     style.label(panels[0], title=f"Policy: {response.rule}")
     return figure
 

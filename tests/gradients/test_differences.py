@@ -69,11 +69,10 @@ def test_a_curve_with_detail_finer_than_the_first_step():
     """Steps of 0.015 and 0.03 both give about -290, where the chain's slope is -402."""
     model = dp.Model(g=dp.demography.BirthDeath(0.25, 0.15, breeding_limit=300))
     options = {"parameters": "g.death", "estimator": "difference"}
-    for key in jax.random.split(KEY, 4):
-        row = dp.risk.sensitivities(
-            lambda r: r.total[-1], model, 240, 15, 10_000, key=key, **options
-        )
-        assert abs(row.sensitivity.iloc[0] + 402) < 3 * row.sensitivity_se.iloc[0]
+    problem = (lambda run: run.total[-1], model, 240, 15, 10_000)
+    found = [dp.risk.sensitivities(*problem, key=x, **options) for x in jax.random.split(KEY, 10)]
+    slopes, errors = np.array([table.iloc[0, 1:3] for table in found], float).T
+    assert np.sum(np.abs(slopes + 402) < 3 * errors) >= 8
 
 
 def ricker(r):

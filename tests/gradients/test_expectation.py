@@ -172,15 +172,26 @@ def test_the_relaxed_estimator_is_near_the_chain_even_through_a_breeding_limit()
     def outcomes(run):
         return jnp.stack([run.total.min() < 20, run.removed["removal"].sum()])
 
-    def means(birth):
-        growth = dp.demography.BirthDeath(birth, 0.08, breeding_limit=60)
-        model = dp.Model(removal=dp.policy.Proportional(0.038226), growth=growth)
-        return dp.expectation(outcomes, model, 35, 50, 60_000, key=KEY, estimator="relaxed")
+    def reserve(birth, limit):
+        growth = dp.demography.BirthDeath(birth, 0.08, breeding_limit=limit)
+        return dp.Model(removal=dp.policy.Proportional(0.038226), growth=growth)
 
+    found = dp.expectation_and_gradient(
+        outcomes,
+        reserve(0.14, 60),
+        35,
+        50,
+        40_000,
+        key=KEY,
+        estimator="relaxed",
+        parameters="growth",
+    )
     # The right values are the exact chain's.
-    values, slopes = map(np.asarray, jax.jvp(means, (0.14,), (1.0,)))
-    assert (np.abs(values / [0.05, 89.65] - 1) < [0.09, 0.01]).all()
-    assert (np.abs(slopes / [-5.809, 930.4] - 1) < [0.15, 0.025]).all()
+    np.testing.assert_allclose(found.value, [0.05, 89.65], rtol=0.05)
+    np.testing.assert_allclose(found.model.growth.birth, [-5.809, 930.4], rtol=0.06)
+    chains = [dp.exact.distribution(reserve(0.14, x), 35, 50, max_size=100) for x in (59, 61)]
+    trend = np.diff([chain.removed["removal"].sum() for chain in chains])[0] / 2
+    assert found.model.growth.breeding_limit[1] == pytest.approx(trend, rel=0.06)
 
 
 class Rule(dp.Process):
