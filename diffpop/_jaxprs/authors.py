@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from diffpop._jaxprs.cutoffs import Sources, cutoffs, is_guard
+from diffpop._jaxprs.cutoffs import Sources, cutoffs, is_guard, is_rounding
 from diffpop._jaxprs.programs import CALLS
 
 _OURS = Path(__file__).parents[1]
@@ -23,12 +23,12 @@ def closed_over(function: Callable, argument: Any) -> list[Any]:
 
 def users_cutoffs(
     function: Callable, given: Any, sources: Sequence[Sources]
-) -> Iterator[tuple[str, Sources]]:
-    """The line of each cut-off that the user wrote, and which `sources` of `given` move it."""
+) -> Iterator[tuple[str, Sources, bool]]:
+    """The line of each cut-off that the user wrote, which `sources` move it, and if it rounds."""
     jaxpr = jax.make_jaxpr(function)(*given).jaxpr
     for cutoff in cutoffs(jaxpr, [*[frozenset()] * len(jaxpr.constvars), *sources]):
         if not is_guard(cutoff) and (line := _users_line(cutoff[0])) is not None:
-            yield line, cutoff[1]
+            yield line, cutoff[1], is_rounding(cutoff[0][-1])
 
 
 def _users_line(place: tuple[Any, ...]) -> str | None:

@@ -57,6 +57,11 @@ def is_step(equation: Any) -> bool:
     return name in _STAIRS or (name in _TO_WHOLE and not all(map(is_float, equation.outvars)))
 
 
+def is_rounding(equation: Any) -> bool:
+    """Whether a step is one of a staircase, whose steps may be many and slight."""
+    return equation.primitive.name in ("floor", "ceil", "round", "rem", "convert_element_type")
+
+
 def is_guard(cutoff: Cutoff) -> bool:
     """Whether it only asks if an amount is above 0, as one does before dividing by it."""
     equation, sources = cutoff[0][-1], cutoff[1]

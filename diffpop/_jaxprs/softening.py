@@ -15,6 +15,7 @@ from diffpop._jaxprs.cutoffs import (
     SIGNED,
     cutoffs,
     is_float,
+    is_rounding,
     is_step,
     reaching,
     within,
@@ -64,6 +65,8 @@ class Thresholds(NamedTuple):
     # Those that move a comparison, and those of them that reach the result in no other way.
     moved: list[int]
     only: list[int]
+    # Those that move a rounding.
+    rounded: set[int]
     has_equality: bool
     # Whether it is constant between its steps.
     is_flat: bool
@@ -73,10 +76,13 @@ def thresholds(function: Frozen) -> Thresholds:
     jaxpr, fixed = function.program.jaxpr, len(function.constants)
     sources = [frozenset([at]) for at in range(fixed + function.arity)]
     found = [(place[-1], by - {SIGNED}) for place, by in cutoffs(jaxpr, sources)]
-    found = [(equation.primitive.name, by) for equation, by in found if max(by) >= fixed]
+    found = [(equation, by) for equation, by in found if max(by) >= fixed]
+    rounded = {at for equation, by in found if is_rounding(equation) for at in by}
     moved, smooth = sorted({at for _, by in found for at in by}), reaching(jaxpr, sources)
-    equal = any(name in ("eq", "ne") for name, _ in found)
-    return Thresholds(moved, [at for at in moved if at not in smooth], equal, not smooth - {SIGNED})
+    equal = any(equation.primitive.name in ("eq", "ne") for equation, _ in found)
+    return Thresholds(
+        moved, [at for at in moved if at not in smooth], rounded, equal, not smooth - {SIGNED}
+    )
 
 
 def softened(function: Frozen, given: Any, compare: Callable[..., Array]) -> Array:

@@ -25,8 +25,8 @@ _RULE_STEPS, _NETWORK_STEPS = (0.2, 0.002), (0.1, 0.002)
 # A slope is cut to this many times the usual length, so that one disaster cannot swamp the rest.
 _STEEPEST = 2.0
 _ADAM = optax.adam(1.0, b1=0.85, b2=0.95, eps=1e-4)
-# The share of a limit's excess, or of its slack, that one step makes up in a large sample.
-_CORRECTION, _LARGE_SAMPLE = 0.3, 1024
+# The share of a limit's excess, or of its slack, that one step makes up.
+_CORRECTION = 0.3
 # The share of the steps, at the end, whose policies are averaged.
 _AVERAGED = 0.25
 # A step is taken back if it loses this share of the objective, or adds this to a chance.
@@ -86,7 +86,6 @@ def climb(
     sizes = np.asarray(jax.jit(schedule)(np.arange(iterations)))
     propose = _Adam(vector) if optimizer is None else _Given(optimizer, slopes, vector)
     prices = Prices(len(trials.ceilings), len(vector))
-    share = _CORRECTION * min(slopes.replicates / _LARGE_SAMPLE if trials.varies else 1, 1)
     steps: list[Step] = []
     caution, last_fault = 1.0, -1
     for iteration, size in enumerate(sizes):
@@ -102,7 +101,8 @@ def climb(
         _check_slopes(trial, tuned)
         scales = tuned.scales(vector)
         reach = caution * size * scales
-        prices.update(trial.slopes, reach, tuned.box(vector, reach), -share * trials.excess(trial))
+        room = -_CORRECTION * trials.excess(trial)
+        prices.update(trial.slopes, reach, tuned.box(vector, reach), room)
         change = caution * propose(trial, prices, given[1], scales, size)
         change = prices.kept(change, tuned.box(vector, np.maximum(reach, np.abs(change))))
         steps.append(Step(iteration, trial, prices.capped(trial.slopes)))

@@ -199,30 +199,36 @@ class _Searched(_Wrapper):
         after = self.process(state, chance)
         if isinstance(after, State):
             act(inputs, jnp.zeros(()), thrown)
-            if lines := self._suspects(act, inputs, carried):
+            lines, rounded = self._suspects(act, inputs, carried)
+            if lines:
                 nudges = {at: lambda x, way=ways[at]: 2e-3 * way * size_of(x) for at in lines}
                 found = steps_along(
                     act,
                     lambda t: [moved(at, t) for at in range(len(inputs))],
                     nudges,
+                    rounded,
                     2 * thrown.uniform() - 1,
                 )
                 self.luck.found[self.name] = {(at, lines[at]): found[at] for at in lines}
         return after
 
-    def _suspects(self, act: Callable, inputs: list[Array], carried: int) -> dict[int, str]:
-        """The inputs that move a comparison of the user's, where that matters, and its lines."""
+    def _suspects(
+        self, act: Callable, inputs: list[Array], carried: int
+    ) -> tuple[dict[int, str], set[int]]:
+        """The lines of the user's comparisons that each input moves, and the inputs rounded."""
         setup, lines = self.luck.setup, dict[int, dict[str, None]]()
         sources = [frozenset([at, *[SIGNED] * (at >= _ABUNDANCES)]) for at in range(len(inputs))]
         first = _ABUNDANCES if setup.whole and not self.luck.on_whole_counts else 0
         first = first if setup.demographic or setup.environmental else carried
-        for line, by in users_cutoffs(
+        rounded: set[int] = set()
+        for line, by, rounds in users_cutoffs(
             act, (inputs, jnp.zeros(())), [*sources, frozenset([SIGNED])]
         ):
+            rounded |= by - {SIGNED} if rounds else set()
             for at in by - {SIGNED}:
                 if at >= first:
                     lines.setdefault(at, {})[line] = None
-        return {at: " or ".join(lines[at]) for at in sorted(lines)}
+        return {at: " or ".join(lines[at]) for at in sorted(lines)}, rounded
 
 
 class _Held(NamedTuple):

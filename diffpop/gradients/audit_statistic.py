@@ -88,5 +88,6 @@ def _steps_in(
         lambda values, _: function.program(values[:fixed], values[fixed:]),
         lambda t: [moved(at, t) for at in range(len(inputs))],
         {at: lambda x, way=ways[at]: 2e-3 * way * size_of(x) for at in suspects},
+        thresholds(function).rounded,
         2 * chance.uniform() - 1,
     )

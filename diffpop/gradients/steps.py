@@ -1,10 +1,11 @@
 """Whether a function's value jumps, which its code cannot say: `interp` branches, and is smooth.
 
 The function is followed along a line through its inputs, closing in on the place where it is least
-like a straight line. A bend flattens out under that magnification, and a step does not.
+like a straight line. A bend flattens out under that magnification, and a step does not. A staircase
+too fine for that, as from rounding a large count, shows in a rise that its slope does not explain.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -24,12 +25,14 @@ def steps_along(
     function: Callable[[list[Array], Array], Any],
     line: Callable[[Array], list[Array]],
     nudges: Mapping[int, Callable[[Array], Array]],
+    rounded: Collection[int],
     seed: Array,
 ) -> dict[int, Array]:
     """Whether `function(line(t), t)` has a step for t from -1 to 1 that each input moves.
 
-    `nudges` gives, by the position of each input in question, a small change of it. `seed`
-    is from -1 to 1. Above 0 it favours some results, so that one large step cannot hide the rest.
+    `nudges` gives, by the position of each input in question, a small change of it, and
+    `rounded` those that move a rounding. `seed` is from -1 to 1. Above 0 it favours some results,
+    so that one large step cannot hide the rest.
     """
 
     def results(inputs: list[Array], t: Array) -> list[Array]:
@@ -55,7 +58,31 @@ def steps_along(
 
     values = lax.map(nudged, np.arange(1 + 2 * len(nudges)))
     bends = jnp.abs(values[1::2] + values[2::2] - 2 * values[0]) / sizes[-1]
-    return {at: found & (bends[rank] > heights[-1] / 2) for rank, at in enumerate(nudges)}
+    steps = {at: found & (bends[rank] > heights[-1] / 2) for rank, at in enumerate(nudges)}
+    centre = line(jnp.zeros(()))
+    for at in set(rounded) & set(nudges):
+
+        def moved(way: Array, at: int = at) -> list[Array]:
+            changed = centre[at] + 5 * way * nudges[at](centre[at])
+            return results([*centre[:at], changed, *centre[at + 1 :]], jnp.zeros(()))
+
+        steps[at] |= _outruns_its_slope(moved)
+    return steps
+
+
+def _outruns_its_slope(function: Callable[[Array], list[Array]]) -> Array:
+    """Whether results change from -1 to 1 by more, or less, than any slope on the way gives."""
+    ends = jax.vmap(function)(jnp.array([-1.0, 1.0]))
+    sizes, rises = _oddities(ends)[1], jnp.diff(jnp.concatenate(ends, 1), axis=0)[0]
+    weights = jnp.where(jnp.abs(rises) > _SLIGHTEST / 10 * sizes, jnp.sign(rises) / sizes, 0.0)
+
+    def total(values: Array) -> Array:
+        return jnp.where(weights != 0, weights * values, 0.0).sum()
+
+    slope = jax.grad(lambda way: total(jnp.concatenate(function(way))))
+    slopes, mean = jax.vmap(slope)(jnp.linspace(-1, 1, 5)), total(rises) / 2
+    slack = 0.02 * mean + _SLIGHTEST / 30 * (weights != 0).sum()
+    return (mean > slopes.max() + slack) | (mean < slopes.min() - slack)
 
 
 @broadcasting()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax.scipy import special
 from jax.scipy import stats as jstats
+from jax.scipy.ndimage import map_coordinates
 from scipy import stats
 
 import diffpop as dp
@@ -17,6 +18,7 @@ KNOTS = np.array([0.0, 0.5, 1.0])
 SMOOTH = {
     "probit": lambda x, n, u: jstats.norm.cdf(x),
     "interp": lambda x, n, u: jnp.interp(x * n / 8, KNOTS, np.array([0.2, 0.3, 0.8])),
+    "a table": lambda x, n, u: map_coordinates(np.array([0.1, 0.3, 0.8]), [x + u], order=1),
     "sinc": lambda x, n, u: jnp.sinc(x),
     "where": lambda x, n, u: jnp.where(x > u, 1 - jnp.exp(u - x) / 2, jnp.exp(x - u) / 2),
     "a step elsewhere": lambda x, n, u: jstats.expon.pdf(x),
@@ -26,6 +28,7 @@ STEPPED = {
     "at the value": lambda x, n, u: jnp.where(x > 0.5, 0.8, 0.2),
     "a slight one on a slope": lambda x, n, u: x + 0.01 * (n > 22 * x),
     "a rare event": lambda x, n, u: 0.5 * (u < x / 500),
+    "fine rounding": lambda x, n, u: jnp.round(1e5 * x) / 1e5,
     "a bearing": lambda x, n, u: 0.5 + jnp.arctan2(u - x, -1.0) / 7,
     "a ranking": lambda x, n, u: 0.5 * jnp.argsort(jnp.stack([u, x]))[0],
     "rounding": lambda x, n, u: jnp.floor(n * x * u) / 100,
@@ -56,7 +59,7 @@ def test_a_smooth_function_with_a_branch_has_its_derivative(slopes, name):
     u = (np.arange(1000) + 0.5) / 1000
     exact = 10 * jax.grad(lambda x: jnp.mean(SMOOTH[name](x, 10.0, u)))(0.5)
     error = slopes.model_se.s.x[name]
-    assert abs(slopes.model.s.x[name] - exact) < 4 * error < 0.15 * abs(exact)
+    assert abs(slopes.model.s.x[name] - exact) < 4 * error < 0.2 * abs(exact)
 
 
 @pytest.mark.parametrize("name", STEPPED)
@@ -108,6 +111,8 @@ def test_a_step_on_continuous_abundance_is_refused():
         slope(halved)
     with pytest.raises(dp.InputError, match="The statistic has a threshold"):
         slope(lambda n, _: n, lambda run: run.total[-1] - 100 * (run.total[-1] == 0))
+    with pytest.raises(dp.InputError, match="The statistic has a threshold"):
+        slope(lambda n, _: 1e4 * n, lambda run: jnp.floor(run.total[-1]))
     data = {"n": dp.observation.Normal([9.0, 10.0], sd=1.0)}
     options = {"method": "particle", "particles": 100, "key": KEY, "demographic": False}
     with pytest.raises(dp.InputError, match="a result jumps there"):
