@@ -90,7 +90,9 @@ def information_from_payoffs(
         raise InputError(f"payoffs must be as in {{'bold': [135, 55], ...}}, not {payoffs!r}.")
     if not isinstance(about, Mapping | None):
         raise InputError(f"about must give each doubt's value in each state, not {about!r}.")
-    labelled = [x for x in (*given.values(), weights, *(about or {}).values()) if hasattr(x, "loc")]
+    labelled: list[Any] = [
+        x for x in (*given.values(), weights, *(about or {}).values()) if hasattr(x, "loc")
+    ]
     labels = labelled[0].index if labelled else None
 
     def in_order(name: str, values: Any) -> Any:
