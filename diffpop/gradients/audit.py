@@ -239,7 +239,7 @@ class _Held(NamedTuple):
 
 
 class _Probe(Chance):
-    """Notes the rates that it is given. Counts stay as at first, and noise goes along a line.
+    """Notes the rates that it is given. What it draws goes along a line, whatever those rates.
 
     The first call is the one that is given `dice`.
     """
@@ -256,6 +256,15 @@ class _Probe(Chance):
         self.rates.append(rates)
         return self._held.outcomes[len(self.rates) - 1]
 
+    def _counted(self, mean: Array, *rates: Array) -> Array:
+        """A count that ranges widely about its first mean, as what it is compared with may."""
+        return (self._drawn(mean, *rates) + 0.5) * -jnp.log(self._uniforms("", mean.shape))
+
+    def _tossed(self, like: Array, *rates: Array) -> Array:
+        """Half of all events happen, so that what follows a rare one is searched too."""
+        happens = like if self._dice is None else self._dice.event(jnp.full(like.shape, 0.5))
+        return self._drawn(happens, *rates)
+
     def _lots(self, kind: str, shape: tuple[int, ...]) -> None:
         return None
 
@@ -267,27 +276,25 @@ class _Probe(Chance):
         return jax.nn.sigmoid(jnp.clip(2 * centre + 3 * way * self._along, -14, 14))
 
     def _binomial(self, lots: Any, n: Array, p: Array) -> tuple[Array, None]:
-        return self._drawn(jnp.round(n * p), n, p), None
+        return self._counted(n * p, n, p), None
 
     def _poisson(self, lots: Any, rate: Array) -> tuple[Array, None]:
-        return self._drawn(jnp.round(rate), rate), None
+        return self._counted(rate, rate), None
 
     def _round(self, lots: Any, amount: Array) -> tuple[Array, None]:
-        return self._drawn(jnp.round(amount), amount), None
+        return self._counted(amount, amount), None
 
     def _event(self, lots: Any, n: Array, p: Array) -> tuple[Array, None]:
-        """Half of all events happen, so that what follows a rare one is searched too."""
-        happens = p if self._dice is None else self._dice.event(jnp.full(p.shape, 0.5))
-        return self._drawn(happens, p), None
+        return self._tossed(p, p), None
 
     def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
-        return self._drawn(n[..., None] * p, n, p)
+        return self._counted(n[..., None] * p, n, p)
 
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
-        return self._drawn(share_of(counts, number, axes), counts, number)
+        return self._counted(share_of(counts, number, axes), counts, number)
 
     def _below(self, value: Array, limit: Array, animals: bool) -> Array:
-        return self._drawn((value < limit) * 1.0, value, limit)
+        return self._tossed(value, value, limit)
 
 
 def _is_foreign(node: Any) -> bool:

@@ -74,11 +74,11 @@ def _steps_in(
     function: Frozen, given: list[Array], suspects: tuple[int, ...], chance: Any
 ) -> dict[int, Array]:
     inputs, fixed = [*map(jnp.asarray, function.constants), *given], len(function.constants)
-    length, ways = bearings(chance, inputs)
+    (length, ways), compared = bearings(chance, inputs), thresholds(function)
 
     def moved(at: int, t: Array) -> Array:
         value = inputs[at]
-        if at not in suspects:
+        if at not in compared.moved:
             return value
         value = value + (0.01 if at < fixed else 2 * length) * t * ways[at] * size_of(value)
         # A population can be exactly 0, and a threshold may be there.
@@ -88,6 +88,6 @@ def _steps_in(
         lambda values, _: function.program(values[:fixed], values[fixed:]),
         lambda t: [moved(at, t) for at in range(len(inputs))],
         {at: lambda x, way=ways[at]: 2e-3 * way * size_of(x) for at in suspects},
-        thresholds(function).rounded,
+        compared.rounded,
         2 * chance.uniform() - 1,
     )

@@ -127,11 +127,7 @@ def differences(
             sums = xp.where(hopeless, np.nan, after.sums)
             return after._replace(stage=xp.where(hopeless, _DONE, after.stage), sums=sums)
 
-        last = _while(
-            lambda search: search.stage < _DONE,
-            turn,
-            start,
-        )
+        last = _while(lambda search: search.stage < _DONE, turn, start)
         sums = xp.where(
             entries.draw[None, None] < 0, last.sums.sum(2)[..., None], last.sums[..., entries.draw]
         )

@@ -31,8 +31,8 @@ def steps_along(
     """Whether `function(line(t), t)` has a step for t from -1 to 1 that each input moves.
 
     `nudges` gives, by the position of each input in question, a small change of it, and
-    `rounded` those that move a rounding. `seed` is from -1 to 1. Above 0 it favours some results,
-    so that one large step cannot hide the rest.
+    `rounded` those that move a rounding. `seed` is from -1 to 1. Above 0, results
+    compete by their shape and by lot, and not by size, so that one large step cannot hide the rest.
     """
 
     def results(inputs: list[Array], t: Array) -> list[Array]:
@@ -41,8 +41,9 @@ def steps_along(
     def closer(span: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
         places = span[0] + (span[1] - span[0]) * jnp.linspace(0, 1, _PARTS + 1)
         odd, sizes = _oddities(jax.vmap(lambda t: results(line(t), t))(places))
-        favour = 1e3 ** (jnp.sin(1e3 * seed * (1 + jnp.arange(len(sizes)))) * (seed > 0))
-        part, entry = jnp.divmod((odd * favour[None]).argmax(), len(sizes))
+        favour = 1 + 0.2 * jnp.sin(1e3 * seed * (1 + jnp.arange(len(sizes))))
+        steplike = jnp.where(odd > _SLIGHTEST, odd * (favour / odd.sum(0))[None], 0.0)
+        part, entry = jnp.divmod(jnp.where(seed > 0, steplike, odd).argmax(), len(sizes))
         return lax.dynamic_slice(places, (part,), (2,)), (odd[part, entry], entry, sizes[entry])
 
     span, (heights, entries, sizes) = lax.scan(closer, jnp.array([-1.0, 1.0]), None, _LEVELS)

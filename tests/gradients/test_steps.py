@@ -67,6 +67,21 @@ def test_a_true_step_has_none(slopes, name):
     assert np.isnan(slopes.model.s.x[name])
 
 
+class Litters(dp.Process):
+    large: float = dp.parameter()
+
+    def __call__(self, state, chance):
+        young = chance.poisson(3.0)
+        return state.replace(jnp.where(young > self.large, 0.0, young))
+
+
+def test_a_step_in_the_tail_of_a_drawn_count_is_found():
+    def mean(large):
+        return dp.expectation(lambda r: r.total[-1], dp.Model(x=Litters(large)), 1, 1, 512, key=KEY)
+
+    assert np.isnan(jax.grad(mean)(8.0))
+
+
 class Rule(dp.Process):
     act: object = eqx.field(static=True)
     number: float = 12.0
