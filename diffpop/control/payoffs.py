@@ -153,7 +153,8 @@ def valued(
     """
     count, batches = means.shape[:2]
 
-    def paid(belief: _Belief) -> tuple[Vector, NDArray]:
+    def paid(belief: _Belief) -> tuple[Vector, NDArray, float]:
+        """Each batch's payoff, the actions chosen, and the weight of states with none safe."""
         expected = belief(means)
         whole = expected.mean(1, keepdims=True)
         others = (batches * whole - expected) / (batches - 1) if batches > 1 else expected
@@ -162,29 +163,30 @@ def valued(
         units = np.where(ceilings == 0, 1.0, np.abs(ceilings))
         over = (np.maximum(others[..., 1:] - leeway - ceilings, 0.0) / units).sum(-1)
         safest = over <= over.min(-1, keepdims=True)
-        unsafe.append(float(weights @ (over.min(-1) > 0).mean(1)))
+        unsafe = float(weights @ (over.min(-1) > 0).mean(1))
         chosen = np.where(safest, others[..., 0], -np.inf).argmax(-1)
-        return weights @ np.take_along_axis(means[..., 0], chosen[..., None], -1)[..., 0], chosen
+        payoff = np.take_along_axis(means[..., 0], chosen[..., None], -1)[..., 0]
+        return weights @ payoff, chosen, unsafe
 
     def estimate(by_batch: Vector) -> Estimate:
         error = by_batch.std() / max(batches - 1, 1) ** 0.5
         return normal(by_batch.mean(), error * (error > 1e-12 * np.abs(means[..., 0]).max()))
 
-    def gain(belief: _Belief, most: float = np.inf) -> Estimate:
+    def gain(informed: Vector, most: float = np.inf) -> Estimate:
         """Without limits, learning cannot hurt, and a part is worth no more than the whole."""
-        found = estimate(paid(belief)[0] - now)
+        found = estimate(informed - now)
         return found if len(ceilings) else normal(np.clip(found.value, 0.0, most), found.se)
 
-    unsafe: list[float] = []
-    now, chosen = paid(_by_group(np.zeros(count, int), weights))
-    perfect = gain(lambda x: x)
-    partial = {name: gain(_given(x, weights), perfect.value) for name, x in doubts.items()}
-    if unsafe[0] > 0.5:
+    now, chosen, unsafe_now = paid(_by_group(np.zeros(count, int), weights))
+    informed, _, unsafe_later = paid(lambda x: x)
+    perfect = gain(informed)
+    partial = {name: gain(paid(_given(x, weights))[0], perfect.value) for name, x in doubts.items()}
+    if unsafe_now > 0.5:
         warn("No action is within the limits while the doubt stands, so the safest is counted.")
-    elif unsafe[1] > 0.01:
+    elif unsafe_later > 0.01:
         warn(
-            f"In {unsafe[1]:.0%} of the states, by weight, no action is within the limits, so the "
-            "safest is counted there."
+            f"In {unsafe_later:.0%} of the states, by weight, no action is within the limits, so "
+            "the safest is counted there."
         )
     action = list(actions)[np.bincount(chosen[0]).argmax()]
     payoffs = frame(sign * means[..., 0].mean(1), list(actions), **states)
