@@ -43,12 +43,13 @@ def warn(message: str) -> None:
 @contextlib.contextmanager
 def held_warnings() -> Iterator[list[str]]:
     """Put the text of each of diffpop's warnings in a list, once, in place of showing it."""
-    texts, show = [], warnings.showwarning
+    texts, seen, show = [], set(), warnings.showwarning
 
     def hold(message: Warning | str, category: type[Warning], *more: Any) -> None:
         if category is not DiffpopWarning:
             show(message, category, *more)
-        elif str(message) not in texts:
+        elif str(message) not in seen:
+            seen.add(str(message))
             texts.append(str(message))
 
     with warnings.catch_warnings(action="always", category=DiffpopWarning):

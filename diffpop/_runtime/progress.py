@@ -1,6 +1,7 @@
 """Progress on standard error. Work inside other work adds its bar to the one display."""
 
 import contextlib
+import contextvars
 import functools
 import sys
 import threading
@@ -11,6 +12,23 @@ from typing import Any
 
 _lock = threading.Lock()
 _displays: list[Any] = []
+_watcher: contextvars.ContextVar[Any] = contextvars.ContextVar("watcher", default=None)
+
+
+@contextlib.contextmanager
+def watched(watch: Callable[[str | None, float | None], None]) -> Iterator[None]:
+    """Until the block ends, each `checkpoint` calls `watch`, which may raise to stop the work."""
+    token = _watcher.set(watch)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def checkpoint(stage: str | None = None, share: float | None = None) -> None:
+    """A place where long work can stop. It may name a new stage, or the share of it done."""
+    if watch := _watcher.get():
+        watch(stage, share)
 
 
 @contextlib.contextmanager
@@ -27,6 +45,7 @@ def progress(
 
     def advance(done: int | None = None, title: str | None = None) -> None:
         nonlocal began, update
+        checkpoint(title, done / total if done and total else None)
         began = began or time.monotonic()
         if update is None and time.monotonic() - began >= after:
             update = stack.enter_context(bar)

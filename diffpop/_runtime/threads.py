@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from diffpop._runtime.progress import checkpoint
 from diffpop._runtime.settings import carried, on_cpu
 
 T = TypeVar("T")
@@ -43,12 +44,17 @@ class Pool(ThreadPoolExecutor):
         Only a few are ahead at any time, which bounds memory and lets Ctrl-C act at once.
         """
         items = list(items)
+
+        def checked(item: Any) -> T:
+            checkpoint()
+            return work(item)
+
         if len(items) < 2 or not self._can_share:
-            yield from map(work, items)
+            yield from map(checked, items)
             return
         ahead: collections.deque[Any] = collections.deque()
         for item in items:
-            ahead.append(self.submit(work, item))
+            ahead.append(self.submit(checked, item))
             if len(ahead) > 2 * self._size:
                 yield ahead.popleft().result()
         while ahead:

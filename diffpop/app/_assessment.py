@@ -8,11 +8,13 @@ from shiny import Inputs, Session, reactive, render, req, ui
 
 from diffpop import datasets
 from diffpop._errors import InputError
+from diffpop._options import options_spelled
+from diffpop._runtime.progress import checkpoint
 from diffpop.app._columns import CHOICES, Upload, read
-from diffpop.app._question import MAIN, MORE, NOISES, READING, Question, blamed, reworded
-from diffpop.app._session import Form, downloads, html, latest, uploaded, zipped
+from diffpop.app._jobs import Latest
+from diffpop.app._question import LABELS, MAIN, MORE, NOISES, Question, blamed, in_form
+from diffpop.app._session import Form, downloads, html, upload_button, uploaded, zipped
 from diffpop.assessment.job import assess
-from diffpop.data import Surveys
 
 _EXAMPLES = {
     "hluhluwe_white_rhino": "Hluhluwe-iMfolozi white rhino",
@@ -29,27 +31,25 @@ def layout() -> ui.Tag:
     return ui.div(
         {"data-form": "assessment", "class": "assessment"},
         ui.div(
-            ui.input_file("survey_file", "", button_label="Upload a survey table"),
+            upload_button("survey_file", "Upload a survey table"),
             ui.HTML(html("examples.html", name="survey_example", examples=_EXAMPLES)),
             downloads(advice_archive="Results", advice_report="Report"),
             class_="toolbar",
         ),
         ui.div(id="question"),
+        ui.div(id="assessment-job"),
         ui.div(id="advice"),
     )
 
 
 def serve(inputs: Inputs, session: Session) -> None:
-    question, stages = Question(), ["Starting"]
+    question = Question()
     form = Form("assessment", inputs, session, question.apply)
 
     @reactive.effect
     @reactive.event(inputs.survey_file)
     def _() -> None:
-        try:
-            question.open(*uploaded(inputs.survey_file()))
-        except InputError as error:
-            question.notice = str(error)
+        question.open(*uploaded(inputs.survey_file()).popitem())
         form.changed()
 
     @reactive.effect
@@ -63,20 +63,13 @@ def serve(inputs: Inputs, session: Session) -> None:
         form.watch()
         return question.upload()
 
-    reading = latest(upload, read)
+    reading = Latest(session, upload, options_spelled(in_form)(read))
 
     def request() -> _Request | None:
         table, (values, faults) = upload(), question.values()
         return _Request(table, values) if table and question.confirmed and not faults else None
 
-    def work(asked: _Request) -> dict[str, str]:
-        stages[:] = ["Starting"]
-        found = read(asked.upload)
-        if found.surveys is None:
-            raise InputError(found.fault)
-        return _files(found.surveys, dict(asked.values), stages)
-
-    advice = latest(request, work)
+    advice = Latest(session, request, _files, form.show_progress)
 
     def answered() -> bool:
         return request() is not None and advice().request == request()
@@ -85,24 +78,21 @@ def serve(inputs: Inputs, session: Session) -> None:
     async def _() -> None:
         last, faults, failure = reading(), question.values()[1], ""
         working = request() is not None and not answered()
-        if working:
-            reactive.invalidate_later(1)
-        elif answered() and advice().error:
-            failure = str(advice().error)
-            faults |= {name: reworded(failure)} if (name := blamed(failure)) else {}
+        if answered() and advice().error:
+            name, failure = blamed(str(advice().error))
+            faults |= {name: failure} if name else {}
         page = html(
             "question.html",
             question=question,
             reading=last.value,
-            fault=reworded(str(last.error or (last.value and last.value.fault) or "")),
-            cautions=[reworded(text) for text in last.warnings],
+            fault=str(last.error or (last.value and last.value.fault) or ""),
+            cautions=last.warnings,
             is_read=last.request == upload(),
             faults=faults,
-            failure=reworded(failure),
+            failure=failure,
             state="working" if working else "current" if answered() and not failure else "stopped",
-            stage=stages[-1],
             choices=CHOICES,
-            labels=READING,
+            labels=LABELS,
             main=MAIN,
             more=MORE,
             noises=NOISES,
@@ -125,10 +115,14 @@ def serve(inputs: Inputs, session: Session) -> None:
         yield req(files())["report.html"]
 
 
-def _files(surveys: Surveys, values: dict[str, Any], stages: list[str]) -> dict[str, str]:
+@options_spelled(in_form)
+def _files(asked: _Request) -> dict[str, str]:
+    found, values = read(asked.upload), dict(asked.values)
+    if found.surveys is None:
+        raise InputError(found.fault)
     del values["survey_at"]
     key = jax.random.key(values.pop("seed"))
     removals = [values.pop("removals")] if "removals" in values else []
-    result = assess(surveys, key=key, removals=removals, progress=stages.append, **values)
-    stages.append("Writing the report")
+    result = assess(found.surveys, key=key, removals=removals, progress=checkpoint, **values)
+    checkpoint("Writing the report")
     return result.files()

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 from diffpop._errors import InputError
 from diffpop.data import Surveys
+from diffpop.data.surveys import LOSS_SIGNS
 from diffpop.readers import read_surveys
-from diffpop.readers.cells import Sheet, letters, written
+from diffpop.readers.cells import written
 from diffpop.readers.numbers import is_numeric
 from diffpop.readers.populations import group_rows
-from diffpop.readers.sheets import only_table, open_sheets
-from diffpop.readers.survey_columns import ROLES, choose_columns
+from diffpop.readers.sheets import open_sheets
+from diffpop.readers.survey_file import find_columns
 from diffpop.readers.survey_layout import find_surveys
 from diffpop.readers.table import Table
+from diffpop.readers.vocabularies import SURVEYS
 
 # The roles that a person can give. Several columns can share a kind of loss.
 CHOICES = {
@@ -33,7 +35,7 @@ CHOICES = {
     "ignore": "Not used",
 }
 SINGLE = ("time", "count", "se", "cv", "lower", "upper", "interval")
-_SHOWN_ROWS, _MOST_COLUMNS = 5, 60
+_SHOWN_AT_EACH_END, _MOST_COLUMNS = 3, 60
 
 
 class Upload(NamedTuple):
@@ -59,7 +61,10 @@ class Upload(NamedTuple):
 
 
 class Column(NamedTuple):
-    """A column's name for the reader, its role (blank if undecided) and its first cells."""
+    """A column's name for the reader, its role and its first and last cells.
+
+    The role is blank if it is in question, and "doubted" if it is unused but could be a loss.
+    """
 
     name: str
     role: str
@@ -86,14 +91,13 @@ class Reading:
 def read(upload: Upload) -> Reading:
     reading = Reading()
     time, count = (next(iter(upload.named(role)), None) for role in ("time", "count"))
-    given = {role: names for role in ROLES if (names := upload.named(role))}
+    given = {role: names for role in SURVEYS.offered if (names := upload.named(role))}
     # The reader meets the same fault, and its message is the one to show.
     with contextlib.suppress(InputError):
         _describe(reading, upload, time, count, given)
     try:
-        reading.surveys = read_surveys(
-            upload.stream(), time, count, columns=given, **upload.options
-        )
+        file = upload.stream()
+        reading.surveys = read_surveys(file, time, count, columns=given, **upload.options)
     except InputError as error:
         reading.fault = str(error)
     return reading
@@ -102,36 +106,55 @@ def read(upload: Upload) -> Reading:
 def _describe(
     reading: Reading, upload: Upload, time: str | None, count: str | None, given: dict[str, Any]
 ) -> None:
+    """Fill in what can be learnt of the file, and add to `given` what the menus showed."""
     sheets = open_sheets(upload.stream(), None, upload.options.get("encoding"))
     reading.sheets = [sheet.name for sheet in sheets if sheet.name]
     sheets = [sheet for sheet in sheets if upload.options.get("sheet") in (None, sheet.name)]
     if len(sheets) == 1:
         cells = (cell for row in sheets[0].rows[:15] for cell in row.filled if not is_numeric(cell))
         reading.headings = list(dict.fromkeys(map(written, cells)))[:_MOST_COLUMNS]
-
-    def find(sheet: Sheet) -> tuple[Table, int]:
-        table, key = find_surveys(sheet, time)
-        if len(sheets) > 1:
-            choose_columns(table, key, count, given, ())
-        return table, key
-
-    table, key = only_table(sheets, find, "surveys")
+    try:
+        found = find_columns(sheets, time, count, given)
+    except InputError:
+        if len(sheets) == 1:
+            table, key = find_surveys(sheets[0], time)
+            reading.headings, reading.rows = [], len(table.rows)
+            reading.columns = _columns(table, upload, {key: "time"}, "")
+        raise
+    table, about = found.table, []
+    # A role that is given to one more column must not be taken from the one that had it.
+    for role in filter(given.get, LOSS_SIGNS):
+        rivals = [
+            c for c in table.filled() if SURVEYS.role(table.names[c], table.values(c)) == role
+        ]
+        if len(rivals) == 1 and rivals[0] in found.free:
+            given[role] = [table.key(rivals[0]), *given[role]]
+            found = find_columns(sheets, time, count, given)
+    try:
+        found.settle()
+        doubted = list(filter(found.is_doubted, found.free))
+    except InputError as error:
+        about, doubted = [*getattr(error, "about", ()), *found.seeming("moved", "lost")], []
+    roles = {column: kind for column, kind in found.free.items() if kind in LOSS_SIGNS and about}
+    roles |= {column: role for role, columns in found.used.items() for column in columns}
+    roles |= dict.fromkeys(found.counts, "" if found.counts[1:] else "count")
+    roles |= dict.fromkeys(doubted, "doubted") | dict.fromkeys(about, "")
     reading.headings, reading.rows = [], len(table.rows)
-    reading.columns = _columns(table, upload, {key: "time"}, "")
-    found = choose_columns(table, key, count, given, ())
-    roles = {column: role for role, columns in found.roles.items() for column in columns}
-    roles |= {key: "time"} | dict.fromkeys(found.counts, "" if found.counts[1:] else "count")
     reading.columns = _columns(table, upload, roles, "ignore")
-    reading.populations = list(group_rows(table, found))
+    groups = group_rows(found)
+    reading.populations = list(groups)
+    # The rows that are shown are those that will be read.
+    if rows := groups.get(upload.options.get("population", "")):
+        table.rows = rows
+        reading.columns, reading.rows = _columns(table, upload, roles, "ignore"), len(rows)
 
 
 def _columns(table: Table, upload: Upload, roles: dict[int, str], rest: str) -> list[Column]:
-    columns = []
-    for column in table.unused(()):
-        if len(columns) < _MOST_COLUMNS or roles.get(column):
-            name = table.names[column]
-            name = name if name and table.names.count(name) == 1 else f"column {letters(column)}"
-            role = upload.roles.get(name, roles.get(column, rest))
-            cells = [written(row.at(column)) for row in table.rows[:_SHOWN_ROWS]]
-            columns.append(Column(name, role, cells))
+    columns, rows, end = [], table.rows, _SHOWN_AT_EACH_END
+    rows = [*rows[:end], None, *rows[-end:]] if len(rows) > 2 * end + 1 else rows
+    for column in table.filled():
+        if len(columns) < _MOST_COLUMNS or column in roles:
+            name = table.key(column)
+            cells = [written(row.at(column)) if row else "⋮" for row in rows]
+            columns.append(Column(name, upload.roles.get(name, roles.get(column, rest)), cells))
     return columns

@@ -7,8 +7,9 @@ from typing import Any
 from diffpop.app._draft import Draft
 from diffpop.app._fields import RUN, TABS, Key, Part, home_of
 from diffpop.app._form import Layout, order_of_events, tab_of
+from diffpop.app._jobs import Outcome
 from diffpop.app._results import MEASURES, VIEWS, Request
-from diffpop.app._session import Edit, Outcome, html
+from diffpop.app._session import Edit, html, refusal
 from diffpop.app._writing import Mistake, document_of, placed
 from diffpop.scenario import ScenarioError
 
@@ -21,6 +22,7 @@ class Editor:
         previous: The draft before a scenario was opened or an alternative removed.
         notice: Why a scenario could not be opened.
         notes: How the tables that were uploaded with it were read.
+        cancelled: The request that was stopped. It is not run again until asked for.
     """
 
     draft: Draft | None = None
@@ -31,22 +33,26 @@ class Editor:
     measure: str = "extinction"
     notice: str = ""
     notes: tuple[str, ...] = ()
+    cancelled: Request | None = None
 
     def open(self, draft: Draft, notes: tuple[str, ...] = ()) -> None:
         self.draft, self.previous, self.variant, self.notice = draft, self.draft, 0, ""
         self.tab, self.view, self.notes = "population", "risk", notes
+        self.cancelled = None
 
     def apply(self, edit: Edit) -> None:
         """Act on an edit. One that does not fit the draft raises `LookupError`."""
         action, value, draft = edit.get("action"), edit.get("value", ""), self.draft
+        self.notice = refusal(edit)
         if draft is None:
             return
         variant = range(len(draft.variants))[int(edit.get("variant", self.variant))]
-        self.notice = ""
         if choices := {"tab": TABS, "view": VIEWS, "measure": MEASURES}.get(action or ""):
             setattr(self, str(action), {name: name for name in choices}[value])
         elif action == "variant":
             self.variant = range(len(draft.variants))[int(value)]
+        elif action in ("cancel", "run"):
+            self.cancelled = self._asked() if action == "cancel" else None
         elif action == "go":
             self.variant, self.tab = variant, value or self.tab
         elif action == "add":
@@ -66,7 +72,11 @@ class Editor:
             draft.edit(variant, _key(edit), edit)
 
     def request(self) -> Request | None:
-        """What to work out, unless a field has a mistake."""
+        """What to work out, unless a field has a mistake or the work was cancelled."""
+        asked = self._asked()
+        return None if asked and self.cancelled and self.cancelled.serves(asked) else asked
+
+    def _asked(self) -> Request | None:
         if self.draft is None:
             return None
         document, mistakes = document_of(self.draft)
@@ -100,7 +110,7 @@ class Editor:
             ),
             "standing": html(
                 "standing.html",
-                state="stopped" if mistakes else "current" if done else "working",
+                state="stopped" if mistakes or not request else "current" if done else "working",
                 mistake=first,
                 savable=first is None or (first.key, first.cell) == (Key(RUN, "replicates"), None),
                 where=_where(draft, first) if first else None,

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import re
 from typing import Any
 
 from diffpop._errors import InputError
@@ -10,7 +9,7 @@ from diffpop._parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain
 from diffpop.app._columns import CHOICES, SINGLE, Upload
 from diffpop.app._entries import typed_number
 from diffpop.app._fields import Field
-from diffpop.app._session import Edit
+from diffpop.app._session import Edit, refusal
 from diffpop.assessment.job import assess
 
 
@@ -53,6 +52,7 @@ READING = {
     "dates": "Order of dates",
     "encoding": "Text encoding",
 }
+LABELS = READING | {"time": "Heading of the years"} | {n: f.label for n, f in _FIELDS.items()}
 
 
 @dataclasses.dataclass
@@ -77,7 +77,7 @@ class Question:
 
     def apply(self, edit: Edit) -> None:
         action, name, value = edit.get("action"), edit.get("field", ""), edit.get("value", "")
-        self.confirmed, self.notice = action == "confirm", ""
+        self.confirmed, self.notice = action == "confirm", refusal(edit)
         if action == "role":
             name = name or value
             role = value if edit.get("field") else "time"
@@ -112,25 +112,21 @@ class Question:
         return self.file and Upload(*self.file, dict(self.roles), options)
 
 
-def blamed(message: str) -> str | None:
-    """The field that a message of `assess` starts with, or asks to be set."""
-    named = re.findall(r"^\w+|\w+(?== in Python)", message)
-    return next((name for name in named if name in _FIELDS), None)
+def in_form(name: str, value: Any) -> str:
+    """An option of the library, as the control of this tab that sets it."""
+    if name == "columns":
+        ((role, given),) = value.items()
+        names = [repr(one) for one in (given if isinstance(given, list) else [given]) if one]
+        menus = f"menu{'s' * (len(names) != 1)} above {' and '.join(names) or 'their columns'}"
+        return f"“{CHOICES[role if names else 'ignore']}” in the {menus}"
+    if name == "count":
+        return f"“{CHOICES[name]}” in the menu above its column"
+    return f"“{LABELS[name]}”" + ("" if value is None else f" set to {value}")
 
 
-def reworded(message: str) -> str:
-    """A message, with the form's names in place of those of the command line and Python."""
-    labels = READING | {name: field.label for name, field in _FIELDS.items()}
-
-    def label(found: re.Match[str]) -> str:
-        name = found[1].replace("-", "_")
-        if name in labels:
-            return f"“{labels[name]}”" + (f" set to {found[2]}" if found[2] else "")
-        return "the menus above the columns" if name in ("column", "count", "time") else found[0]
-
-    message = re.sub(r"--column .*? \(columns=\{.*?\} in Python\)", "--column", message)
-    message = re.sub(r" \(\w+= in Python\)", "", message).replace(
-        "role 'ignore'", "role “Not used”"
-    )
-    message = re.sub(r"--([a-z-]+[a-z])(?: (\d+)\b)?", label, message)
-    return re.sub(r"^\w+(?= must)", lambda found: labels.get(found[0], found[0]), message)
+def blamed(message: str) -> tuple[str | None, str]:
+    """The field that a message of `assess` starts with or names, and the message in its words."""
+    name, _, rest = message.partition(" ")
+    if name in _FIELDS:
+        return name, f"{LABELS[name]} {rest}"
+    return next((name for name in _FIELDS if f"“{LABELS[name]}”" in message), None), message

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from diffpop import plot, risk
+from diffpop._runtime.progress import checkpoint
 from diffpop.app._draft import Draft
 from diffpop.app._fields import START, Key, home_of
 from diffpop.app._form import cell_name
@@ -37,7 +38,7 @@ MEASURES = {
     "pseudo": "the risk of pseudo-extinction",
     "minimum": "the expected minimum abundance",
 }
-# Alternatives × replicates × steps × counts. A run cannot be stopped, so it must end soon.
+# Alternatives × replicates × steps × counts. More is a job for the command line.
 MOST_WORK = 2_000_000_000
 _MOST_PANELS = 12
 _MOST_BARS = 12
@@ -50,6 +51,11 @@ class Request(NamedTuple):
     view: str
     variant: int = 0
     measure: str = ""
+
+    def serves(self, other: "Request") -> bool:
+        """Whether work on this is of use for another, as one simulation is for all its views."""
+        shared = self.document == other.document and "causes" not in (self.view, other.view)
+        return shared or self == other
 
 
 class Results:
@@ -83,7 +89,9 @@ class Results:
             scenario = self.scenario(request.document)
             _check_work(scenario)
             return _ranking(scenario, request)
-        return html("results.html", parts=_parts(self.report(request.document), request.view))
+        report = self.report(request.document)
+        checkpoint("Drawing")
+        return html("results.html", parts=_parts(report, request.view))
 
 
 def _check_work(scenario: Scenario) -> None:
@@ -202,6 +210,7 @@ def in_words(draft: Draft, variant: int, row: str) -> str:
 
 
 def _ranking(scenario: Scenario, request: Request) -> str:
+    checkpoint("Finding the effect of each value")
     table = causes(scenario, request)
     found, table.attrs = table.attrs, {}  # The page gives the mean, so the figure need not.
     moves = np.nan_to_num(table["elasticity"].to_numpy()).any()

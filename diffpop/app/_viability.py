@@ -12,13 +12,16 @@ from diffpop._errors import InputError
 from diffpop._runtime.settings import carried
 from diffpop.app._draft import Draft
 from diffpop.app._editor import Editor
+from diffpop.app._jobs import Latest, made, problem
 from diffpop.app._opening import blank_draft, draft_of
 from diffpop.app._results import Request, Results
-from diffpop.app._session import Form, downloads, html, latest, made, problem, uploaded, zipped
+from diffpop.app._session import Form, downloads, html, upload_button, uploaded, zipped
 from diffpop.app._writing import document_of
 from diffpop.scenario import Scenario, read_scenario
 from diffpop.scenario.bundled import bundled_names
 from diffpop.scenario.reader import parse_scenario
+
+_RESULTS = ("standing", "viability-job", "outcome")
 
 
 def layout() -> ui.Tag:
@@ -26,7 +29,7 @@ def layout() -> ui.Tag:
     blank = ui.tags.button(
         "Start from blank tables", class_="btn btn-default", data_input="example", value=""
     )
-    upload = ui.input_file("scenario_file", "", multiple=True, button_label="Upload a scenario")
+    upload = upload_button("scenario_file", "Upload a scenario", multiple=True)
     offered = downloads(scenario="Scenario", archive="Results", report="Report")
     return ui.div(
         {"data-form": "viability", "class": "viability"},
@@ -34,7 +37,7 @@ def layout() -> ui.Tag:
         ui.div(id="opening"),
         ui.div(
             ui.div(id="editor", class_="pane"),
-            ui.div(ui.div(id="standing"), ui.div(id="outcome"), class_="pane results"),
+            ui.div(*(ui.div(id=name) for name in _RESULTS), class_="pane results"),
             class_="panes",
         ),
     )
@@ -49,7 +52,7 @@ def serve(inputs: Inputs, session: Session) -> None:
         form.watch()
         return editor.request()
 
-    outcome = latest(request, results.view)
+    outcome = Latest(session, request, results.view, form.show_progress, Request.serves)
 
     async def open_draft(make: Callable[[], tuple[Draft, tuple[str, ...]]]) -> None:
         try:
@@ -68,7 +71,7 @@ def serve(inputs: Inputs, session: Session) -> None:
     @reactive.event(inputs.scenario_file)
     async def _() -> None:
         files = inputs.scenario_file()
-        await open_draft(lambda: _upload(dict(uploaded([file]) for file in files)))
+        await open_draft(lambda: _upload(uploaded(files)))
 
     @reactive.effect
     async def _() -> None:

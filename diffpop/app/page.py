@@ -1,15 +1,20 @@
 """The Shiny application: one page, with a tab for each question and a guide."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from shiny import App, Inputs, Outputs, Session, ui
 
 from diffpop.app import _assessment, _viability
+from diffpop.app._guard import Guard
 from diffpop.app._session import html
 
 
-def create_app() -> App:
-    """The application, for any ASGI server. All that the page loads comes from that server."""
+def create_app(hosts: Iterable[str] = ()) -> Guard:
+    """The application, for any ASGI server. All that the page loads comes from that server.
+
+    It answers at the server's own address, and at `hosts`: names, each perhaps with a port.
+    """
     page = ui.page_navbar(
         ui.nav_panel("Viability", _viability.layout()),
         ui.nav_panel("Assessment", _assessment.layout()),
@@ -28,4 +33,5 @@ def create_app() -> App:
         _viability.serve(inputs, session)
         _assessment.serve(inputs, session)
 
-    return App(page, server, static_assets={"/static": Path(__file__).with_name("static")})
+    static = {"/static": Path(__file__).with_name("static")}
+    return Guard(App(page, server, static_assets=static), hosts)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from diffpop._options import option
 from diffpop.assessment._words import animals, date
 from diffpop.assessment.findings import Findings
 from diffpop.assessment.record import record_of
@@ -16,7 +17,9 @@ _FEWEST_POINTS = 300
 
 def cautions(found: Findings) -> list[str]:
     sampled = [f"{one.candidate.name}: {text}" for one in found.models for text in one.cautions]
-    return [*_of_the_model(found), *_of_the_table(found), *sampled, *found.surveys.warnings]
+    every = [*_of_the_model(found), *_of_the_table(found), *sampled, *found.surveys.warnings]
+    # A column that was missed can matter more than all the rest.
+    return list(dict.fromkeys([*found.surveys.cautions, *every]))
 
 
 def _of_the_model(found: Findings) -> Iterator[str]:
@@ -25,7 +28,7 @@ def _of_the_model(found: Findings) -> Iterator[str]:
     if limit is None and high - low > 0.25 and found.sustainable:
         yield (
             f"The counts leave the species' fastest growth anywhere from {percent(low, 0)} to "
-            f"{percent(high, 0)} a year. If you know it, give it with --max-rate."
+            f"{percent(high, 0)} a year. If you know it, give it with {option('max_rate')}."
         )
     if limit is not None and record.rate > 1.2 * limit:
         yield (

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from markupsafe import Markup
 
+from diffpop._options import option
 from diffpop.assessment.alarms import surge_in_deaths
 from diffpop.assessment.findings import Findings
 from diffpop.assessment.outlook import Outcome
@@ -190,14 +191,15 @@ def _alarms(found: Findings) -> Iterator[str]:
         yield (
             f"About {animals(lost)} of the last year's losses fall after its survey date, so they "
             "are not yet in today's number. The forecasts take them off first. If the survey "
-            "came later in the year, say so with --survey-at."
+            f"came later in the year, say so with {option('survey_at')}."
         )
     if found.settings.death_rate is None and (surge := surge_in_deaths(surveys, usual)):
         when = "year" if surge.years == 1 else f"{surge.years} years"
         yield (
             f"Deaths and poaching have risen to {percent(surge.rate)} a year in the last {when}, "
             f"but the forecasts take the ten-year rate of {percent(usual)}. If the rise goes on, "
-            f"they are too hopeful: assess again with --death-rate {min(surge.rate, 1):.2g}."
+            "they are too hopeful: assess again with "
+            f"{option('death_rate', f'{min(surge.rate, 1):.2g}')}."
         )
 
 

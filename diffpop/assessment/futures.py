@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diffpop._runtime.progress import checkpoint
 from diffpop.assessment.population import (
     CRASH_SHIFT,
     DIE_OFF_SD,
@@ -75,6 +76,7 @@ def steps_of(
     # Single precision is several times as fast. It errs by about 1e-6 a year, unless theta is tiny.
     kind = np.float32 if traits.theta.min() > 0.02 else np.float64
     for years in gaps:
+        checkpoint()
         z, lots = random.standard_normal((5, count)), random.random((2, count))
         _, _, wander, rate, level, _ = futures
         chance = traits.crash_chance(years)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from diffpop._errors import InputError, held_warnings
+from diffpop._options import option
 from diffpop._runtime.settings import float64
 from diffpop.assessment.findings import find
 from diffpop.assessment.report import Assessment
@@ -80,9 +81,9 @@ def _in_animals(surveys: Surveys, unit: float | None) -> Surveys:
         row = np.flatnonzero(surveys.made & (surveys.count != np.round(surveys.count)))[0]
         raise InputError(
             f"{surveys.where(row)}: a count of {surveys.count[row]:g} is no whole number of "
-            "animals. If the table is in thousands or millions, say so with --unit 1000 or --unit "
-            "1000000 (unit= in Python). If it is in animals, pass --unit 1. A density or an index "
-            "cannot say how many animals may go."
+            f"animals. If the table is in thousands, say so with {option('unit', 1000)}, and "
+            f"likewise for millions. If it is in animals, use {option('unit', 1)}. A density or an "
+            "index cannot say how many animals may go."
         )
     if unit is None or unit == 1:
         return surveys
@@ -97,4 +98,5 @@ def _in_animals(surveys: Surveys, unit: float | None) -> Surveys:
             population=surveys.population,
             labels=surveys.labels,
             notes=(*surveys.notes, f"Counts and losses were multiplied by {unit:,.10g}."),
+            cautions=surveys.cautions,
         )

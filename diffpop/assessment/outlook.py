@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diffpop._runtime.progress import checkpoint
 from diffpop.assessment.futures import Futures, Turnover, steps_of
 from diffpop.assessment.settings import Settings
 from diffpop.policy.potential import minimum_share
@@ -166,6 +167,7 @@ class Outlook:
         animals = believed = self._start
         totals, removed = [animals], []
         for year, step in enumerate(self._steps):
+            checkpoint()
             if kind == "quota":
                 # A quota is spread through the year, as past removals are taken to have been.
                 early, late = setting - setting // 2, setting // 2

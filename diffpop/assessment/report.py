@@ -140,9 +140,10 @@ class Assessment(Findings, Report):
         from diffpop.assessment import figures
 
         tables = self._marked_tables()
-        yield Answer(words.headline(self), "answer headline")
+        missed, warned = len(self.surveys.cautions), self.warnings()
+        yield from (Answer(words.headline(self), "answer headline"), Warnings(warned[:missed]))
         yield Drawing(partial(figures.forecast, self), words.FORECAST)
-        yield from (Warnings(self.warnings()), *words.alternatives(self))
+        yield from (Warnings(warned[missed:]), *words.alternatives(self))
         yield from (Heading("The options"), words.options(self), tables["options"])
         yield Drawing(partial(figures.removal_options, self), "An option must pass on both sides.")
         yield from (tables["rules"], words.rules(self))
@@ -166,8 +167,9 @@ class Assessment(Findings, Report):
             yield from (Heading("How the table was read"), Notes(self.notes()))
 
     def _printed(self) -> Iterator[Part]:
-        # The table's own warnings were shown when it was read.
-        news = [text for text in self.warnings() if text not in self.surveys.warnings]
+        # The table's gaps were shown when it was read.
+        gaps = self.surveys.warnings[len(self.surveys.cautions) :]
+        news = [text for text in self.warnings() if text not in gaps]
         yield from (Answer(self.answer(), "answer headline"), Warnings(news))
         yield from (*self._marked_tables().values(), Notes(self.notes()))
 

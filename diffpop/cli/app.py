@@ -23,9 +23,13 @@ Host = Annotated[str, option("ADDRESS", "Where to listen. By default, this compu
 _PORT = option("N", f"By default {_USUAL_PORT}, or any that is free.", min=0, max=65535)
 Port = Annotated[int | None, _PORT]
 Browser = Annotated[bool, typer.Option(help="Open the page in a web browser.")]
+_ALLOWED = option("NAME[:PORT]", "Another address to answer at, as through a tunnel. Repeatable.")
+Allowed = Annotated[list[str] | None, _ALLOWED]
 
 
-def command(host: Host = "127.0.0.1", port: Port = None, browser: Browser = True) -> None:
+def command(
+    host: Host = "127.0.0.1", port: Port = None, browser: Browser = True, allow_host: Allowed = None
+) -> None:
     """Explore viability and assess surveys in a web browser, with no code."""
     if find_spec("shiny") is None:
         raise InputError('The app is an extra. Install it with: pip install "diffpop[app]"')
@@ -34,9 +38,15 @@ def command(host: Host = "127.0.0.1", port: Port = None, browser: Browser = True
 
         from diffpop.app.page import create_app
 
-        server = uvicorn.Server(uvicorn.Config(create_app(), log_config=None))
         address, port = listener.getsockname()[:2]
         bound = ipaddress.ip_address(address)
+        names = [host] * bool(host and ":" not in host and host != address)
+        names += [socket.gethostname()] * bound.is_unspecified
+        try:
+            app = create_app([*names, *(allow_host or ())])
+        except ValueError as error:
+            raise InputError(f"--allow-host takes NAME or NAME:PORT, not {error}.") from None
+        server = uvicorn.Server(uvicorn.Config(app, log_config=None))
         name = "localhost" if bound.is_unspecified else f"[{bound}]" if ":" in address else bound
         url = f"http://{name}:{port}/"
         if not bound.is_loopback:

@@ -1,8 +1,9 @@
 """`diffpop matrix`: the analysis of a stage matrix."""
 
+import dataclasses
 from typing import Annotated, Any
 
-from diffpop._errors import InputError
+from diffpop._errors import InputError, held_warnings
 from diffpop.cli import _options as common
 from diffpop.cli._options import locate, option
 from diffpop.cli._running import deliver
@@ -38,15 +39,9 @@ def command(
     from diffpop.readers import read_matrix
 
     path = locate(matrix)
-    A = read_matrix(
-        path,
-        sheet,
-        cells=cells,
-        reproduction=reproduction and locate(reproduction),
-        rows=rows,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    options = {"cells": cells, "rows": rows, "decimal": decimal, "encoding": encoding}
+    with held_warnings() as cautions:
+        A = read_matrix(path, sheet, reproduction=reproduction and locate(reproduction), **options)
     if newborn and A.U is not None:
         raise InputError(f"{path.name} already gives reproduction apart, so leave out --newborn.")
     if staying and not newborn:
@@ -56,9 +51,10 @@ def command(
 
     def work(tell: Any) -> MatrixReport:
         tell("Analysing the matrix")
-        return analyse(
+        report = analyse(
             A, source=path.name, counts=now, removed=removed, steps_per_year=steps_per_year
         )
+        return dataclasses.replace(report, reading_warnings=tuple(cautions))
 
     return deliver(MatrixReport, work, f"{path.stem}-matrix", out, overwrite)
 

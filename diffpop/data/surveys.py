@@ -41,6 +41,7 @@ class Surveys:
         population: The population's name, if the file gives one.
         labels: What to call each row in messages, such as `"line 7"`.
         notes: How the table was read: which columns were used, and which were not.
+        cautions: What the reading could have missed, such as an unused column of numbers.
 
     >>> surveys = Surveys([2000, 2001, 2002], [100, None, 112], removals=[4, 2, 0])
     >>> float(surveys.losses_between(2000, 2001))
@@ -62,6 +63,7 @@ class Surveys:
     population: str | None
     labels: tuple[str, ...]
     notes: tuple[str, ...]
+    cautions: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -80,6 +82,7 @@ class Surveys:
         population: str | None = None,
         labels: Sequence[str] | None = None,
         notes: Sequence[str] = (),
+        cautions: Sequence[str] = (),
     ) -> None:
         prefix = f"{source}: " if source else ""
         check_survey_at(survey_at)
@@ -124,6 +127,7 @@ class Surveys:
             population=population,
             labels=tuple(labels[row] for row in order),
             notes=tuple(notes),
+            cautions=tuple(cautions),
         )
         self._check_rows()
         for message in self.warnings:
@@ -142,8 +146,8 @@ class Surveys:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Where the record of losses has gaps, which count as no loss."""
-        gaps = []
+        """The `cautions`, and where the record of losses has gaps, which count as no loss."""
+        gaps = list(self.cautions)
         for kind in self.losses:
             blank = self.time[np.isnan(getattr(self, kind))]
             if len(blank):

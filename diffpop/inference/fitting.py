@@ -74,22 +74,22 @@ def fit(
     return result
 
 
-def fit_many(law: Law | type[Law], surveys: Iterable[Surveys], **options: Any) -> list[Fit]:
+def fit_many(
+    law: Law | type[Law], surveys: Iterable[Surveys] | Mapping[str, Surveys], **options: Any
+) -> list[Fit]:
     """Fit one law to each of many series, all at once. The options are those of `fit`.
 
+    They are a list, or a dict such as `read_populations` gives, and the fits are in their order.
     The series may differ in length, gaps and losses. One that cannot be fitted, or whose fit
     does not converge, has `converged` false and the reason in `failure`, and spoils no other.
     """
     chosen = checked_options(options)
-    if isinstance(surveys, Surveys | Mapping | str) or not isinstance(surveys, Iterable):
-        raise InputError(
-            f"surveys must be a list of Surveys, not {type(surveys).__name__}. "
-            "For a dict of them, pass its values()."
-        )
+    if isinstance(surveys, Surveys | str) or not isinstance(surveys, Iterable):
+        raise InputError(f"surveys must be a list of Surveys, not {type(surveys).__name__}.")
     names = parameter_names(law, chosen)
     kind = law if isinstance(law, type) else type(law)
     prepared: list[Problem | Fit] = []
-    for member, table in enumerate(surveys):
+    for member, table in enumerate(surveys.values() if isinstance(surveys, Mapping) else surveys):
         if not isinstance(table, Surveys):
             raise InputError(f"surveys[{member}] must be Surveys, not {type(table).__name__}.")
         try:

@@ -51,6 +51,7 @@ class MatrixReport(Report):
     life_history: dict[str, Any] | None
     transient: dict[str, Any] | None
     removal: dict[str, Any] | None
+    reading_warnings: tuple[str, ...] = ()
 
     FILE_NAMES = ("report.html", "results.json", "stages.csv", "entries.csv")
 
@@ -66,6 +67,7 @@ class MatrixReport(Report):
             "transient": self.transient,
             "removal": self.removal,
             "diagnosis": self.diagnosis,
+            "warnings": self.warnings(),
             "matrix": {"A": self.matrix.A, "U": self.matrix.U, "F": self.matrix.F},
         }
 
@@ -99,7 +101,7 @@ class MatrixReport(Report):
         return sentences
 
     def warnings(self) -> list[str]:
-        return list(self.diagnosis.warnings)
+        return [*self.reading_warnings, *self.diagnosis.warnings]
 
     def notes(self) -> list[str]:
         """The rest of the diagnosis, and what more could be asked for."""

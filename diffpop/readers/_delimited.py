@@ -6,9 +6,9 @@ import itertools
 import re
 
 from diffpop._errors import InputError
-from diffpop.readers._times import time_readings
-from diffpop.readers.cells import MAX_CELLS, Row, Sheet, as_cell, check_extent
-from diffpop.readers.numbers import is_number
+from diffpop.readers._times import are_years, time_readings
+from diffpop.readers.cells import MAX_CELLS, Row, Sheet, check_extent, trimmed
+from diffpop.readers.numbers import counts_up, is_number
 
 # In order of preference. Two spaces stand for a run of two or more, and one for any run.
 _DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
@@ -23,7 +23,7 @@ def split_text(text: str, source: str) -> Sheet:
         )
     if text.strip() and not re.search(r"\d", text):
         raise InputError(f"{source} has no numbers in it.")
-    check_extent(source, text.count("\n"), 1)
+    check_extent(source, text.count("\n"), 1, MAX_CELLS)
     # A lone quotation mark in a comment would swallow the lines after it.
     lines = [
         line.replace('"', "")
@@ -34,7 +34,8 @@ def split_text(text: str, source: str) -> Sheet:
     if declared := re.fullmatch(r'"?sep=([^\w"])"?[,;\s]*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = declared[1], ""
     else:
-        sample = [line[:2000] for line in lines if re.match(r"(?!\s*#).*\d", line[:2000])]
+        sample = [line[:20_000] for line in lines if re.search(r"\d", line)]
+        sample = [line for line in sample if not line.lstrip().startswith("#")] or sample
         sample = sample[:: 1 + len(sample) // _SAMPLE]
         delimiter = max(_DELIMITERS, key=lambda mark: sum(_digits(line, mark) for line in sample))
     marks = len(re.findall(r"\s+", text)) if delimiter[0] == " " else text.count(delimiter)
@@ -45,8 +46,9 @@ def split_text(text: str, source: str) -> Sheet:
     else:
         records = _separated(lines, delimiter, source)
     _add_corner(records, lines, delimiter)
-    check_extent(source, len(records), max((len(cells) for _, cells in records), default=0))
-    rows = [Row(f"line {line}", [as_cell(cell) for cell in cells]) for line, cells in records]
+    width = max((len(cells) for _, cells in records), default=0)
+    check_extent(source, len(records), width, MAX_CELLS)
+    rows = [Row(f"line {line}", list(map(trimmed, cells))) for line, cells in records]
     return Sheet(source, rows, delimiter=delimiter)
 
 
@@ -59,7 +61,7 @@ def _add_corner(records: list[tuple[int, list[str]]], lines: list[str], delimite
     if any(len(cells) != len(header) + 1 for _, cells in body) or not any(c[-1] for _, c in body):
         return
     names = [cells[0] for _, cells in body]
-    numbered = delimiter != "," and names == [str(row + 1) for row in range(len(body))]
+    numbered = counts_up(names) and (delimiter != "," or are_years([c[1] for _, c in body]))
     quoted = all(re.match(r'"[^"]*"', lines[line - 1]) for line, _ in body)
     if header[0] and (numbered or quoted or sorted(names) == sorted(header)):
         header.insert(0, "")
@@ -75,7 +77,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _digits(line: str, delimiter: str) -> int:
     """How many of a line's digits a delimiter leaves in cells that are whole values."""
-    cells = [as_cell(cell) for cell in _split(line, delimiter)]
+    cells = [trimmed(cell) for cell in _split(line, delimiter)]
     values = [cell for cell in cells if is_number(cell) or time_readings(cell)]
     return sum(map(str.isdigit, "".join(map(str, values)))) if len(cells) > 1 else 0
 
@@ -118,7 +120,7 @@ def _spaced(lines: list[str], delimiter: str) -> list[list[str]]:
     widest = max(len(rows[index]) for index in data)
     for cells in (single, _aligned(text), [_split(line, " ") for line in text]):
         even = len({len(row) for row in cells}) == 1 and len(cells[0]) >= widest
-        if even and all(cells[0]):
+        if even and all(cells[0]) and all(any(map(is_number, row)) for row in cells[1:]):
             for index, row in zip(block, cells, strict=True):
                 rows[index] = row
             break

@@ -8,7 +8,8 @@ import re
 from collections.abc import Sequence
 
 from diffpop._errors import check_choice
-from diffpop.readers.cells import Cell, Row, Sheet, option, quoted, words, written
+from diffpop._options import option
+from diffpop.readers.cells import Cell, Row, Sheet, quoted, words, written
 from diffpop.readers.numbers import readings, unmarked
 
 # How the months begin in English, French, German, Spanish, Portuguese, Dutch and Afrikaans.
@@ -60,6 +61,17 @@ def is_calendar(cell: Cell) -> bool:
     )
 
 
+def are_years(values: Sequence[Cell]) -> bool:
+    """Whether values can hardly be counts: they are dates, or years that go in short steps."""
+    ways = list(filter(None, map(time_readings, values)))
+    times = [min(each.values()) for each in ways]
+    gaps = sorted(late - early for early, late in itertools.pairwise(sorted(set(times))))
+    if not gaps or 2 * len(times) <= len(values) or min(times) < 1700 or max(times) > 2200:
+        return False
+    most = 5 if times in (sorted(times), sorted(times, reverse=True)) else 1
+    return gaps[(len(gaps) - 1) // 2] <= most or any("number" not in each for each in ways)
+
+
 def read_times(
     sheet: Sheet, rows: Sequence[Row], column: int, dates: str | None, survey_at: float
 ) -> tuple[list[float], list[str]]:
@@ -106,7 +118,7 @@ def read_times(
     if all(undated):
         return times, notes
     if all(time.is_integer() for time in times):
-        advice = f"If the surveys were made on that day, set {option('survey_at')} to 0."
+        advice = f"If the surveys were made on that day, use {option('survey_at', 0)}."
         return times, [*notes, f"Every date is 1 January, so they are read as years. {advice}"]
     notes.append("Dates are read as years and fractions of a year.")
     if any(undated):

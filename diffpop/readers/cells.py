@@ -7,7 +7,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from diffpop._errors import InputError
@@ -15,14 +15,15 @@ from diffpop._errors import InputError
 # Text is trimmed, and a blank cell is "".
 Cell: TypeAlias = str | float | datetime.date
 
-MAX_CELLS = 1_000_000
-MAX_COLUMNS = 5_000
+# A workbook's cells are measured one by one, so it may have fewer than a text file.
+MAX_CELLS, MAX_WORKBOOK_CELLS = 5_000_000, 1_000_000
+MAX_ROWS, MAX_COLUMNS = 1_000_000, 5_000
+CONTROL = "".join(map(chr, (*range(9), *range(14, 28), 127)))
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202c\u2060\ufeff\xad"))
-_TOTAL = re.compile(
-    r"(grand |sub ?|column |row )?"
-    r"(totals?|totaal|totale|totaux|sums?|summe|somme|suma|gesamt|mean|average|avg|median)\b"
-)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202c\u2060\ufeff\xad"), "")
+# A control character within a value must not join its halves into another number.
+_INVISIBLE |= dict.fromkeys(map(ord, CONTROL), "\ufffd")
+_TOTAL = "totals?|totaal|totale|totaux|sums?|summe|somme|suma|gesamt|mean|average|avg|median"
 
 
 class Row(NamedTuple):
@@ -44,9 +45,23 @@ class Row(NamedTuple):
         first = next((cell for cell in self.cells if cell != ""), "")
         return bool(re.match(r"//|#(?![A-Z/0]+[!?]$|N/A$|\d{1,3}$)", str(first)))
 
+    def uncommented(self, sheet: "Sheet") -> "Row":
+        """The row without its mark, which NumPy puts before headings."""
+        first = str(self.at(0)).lstrip("#/ ")
+        cells = [first] * bool(first or sheet.delimiter != " ") + self.cells[1:]
+        return Row(self.label, cells) if self.is_comment else self
 
-class NoTable(InputError):
-    """A sheet holds nothing like the table that is sought, as a cover sheet does not."""
+
+class TableError(InputError):
+    """A fault in a table. `about` are the columns whose roles are in question."""
+
+    def __init__(self, message: str, about: Sequence[Any] = ()) -> None:
+        super().__init__(message)
+        self.about = about
+
+
+class NoTable(TableError):
+    """A sheet lacks the table that is sought. It is `about` any columns of losses that it has."""
 
 
 @dataclasses.dataclass
@@ -58,6 +73,7 @@ class Sheet:
         name: The sheet's name, in a workbook.
         delimiter: What parts the cells of a text file. A space stands for any run of them.
         notes: What was assumed in getting this far.
+        cautions: What was left out, and could change a result.
     """
 
     source: str
@@ -65,37 +81,42 @@ class Sheet:
     name: str | None = None
     delimiter: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    cautions: list[str] = dataclasses.field(default_factory=list)
 
-    def error(self, message: str, row: Row | None = None) -> InputError:
-        """An error that names the file, and the row or else the sheet."""
-        if row is not None:
-            return InputError(f"{self.source}: {row.label}: {message}")
+    def place(self, row: Row | None = None) -> str:
+        """The file, and the row or else the sheet."""
         sheet = f", sheet {self.name!r}" if self.name else ""
-        return InputError(f"{self.source}{sheet}: {message}")
+        return f"{self.source}: {row.label}" if row else f"{self.source}{sheet}"
 
-    def lacks(self, message: str) -> NoTable:
+    def error(self, message: str, row: Row | None = None, about: Sequence[int] = ()) -> InputError:
+        return TableError(f"{self.place(row)}: {message}", about)
+
+    def lacks(self, message: str, losses: str = "") -> NoTable:
         """An error after which the table may still be found on another sheet."""
-        return NoTable(str(self.error(message)))
+        return NoTable(f"{self.place()}: {message}", losses)
+
+
+@functools.lru_cache(maxsize=4096)
+def trimmed(text: str) -> str:
+    """Text as a cell, without what cannot be seen."""
+    text = " ".join(text.strip(CONTROL + " ").translate(_INVISIBLE).split())
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
 def as_cell(value: Any) -> Cell:
-    """A value from a workbook, a data frame or a line of text, as a cell."""
-    if isinstance(value, str):
-        text = " ".join((value if value.isascii() else value.translate(_INVISIBLE)).split())
-        return text[2:-1] if text.startswith('="') and text.endswith('"') else text
-    if isinstance(value, datetime.date):
-        return value
+    """A value from a workbook or a data frame, as a cell."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return "" if math.isnan(value) else float(value)
-    return "" if value is None else str(value)
+    text = "" if value is None else str(value)
+    return value if isinstance(value, datetime.date) else trimmed(text)
 
 
-def check_extent(place: str, rows: int, columns: int) -> None:
+def check_extent(place: str, rows: int, columns: int, most: int = MAX_WORKBOOK_CELLS) -> None:
     """Refuse a sheet past the limits of size."""
-    if rows * columns > MAX_CELLS or columns > MAX_COLUMNS:
+    if rows * columns > most or rows > MAX_ROWS or columns > MAX_COLUMNS:
         raise InputError(
-            f"{place} reaches {rows:,} rows by {columns:,} columns, past the limit of "
-            f"{MAX_CELLS:,} cells or {MAX_COLUMNS:,} columns. Save the table on its own."
+            f"{place} reaches {rows:,} rows by {columns:,} columns, past the limit of {most:,} "
+            f"cells, {MAX_ROWS:,} rows or {MAX_COLUMNS:,} columns. Save the table alone, as CSV."
         )
 
 
@@ -114,11 +135,6 @@ def listed(items: Iterable[str], most: int = 20) -> str:
     """Items with commas between, cut short if there are many."""
     items = list(items)
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
-
-
-def option(name: str) -> str:
-    """An option as both the command line and Python spell it."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"
 
 
 def letters(column: int) -> str:
@@ -144,6 +160,11 @@ def words(cell: Cell) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|\d+|%|±", text.casefold()))
 
 
+def has(pattern: str, cell: Cell) -> bool:
+    """Whether some whole `words` of a heading match a pattern."""
+    return bool(re.search(rf"(?<!\S)(?:{pattern})(?!\S)", words(cell)))
+
+
 def is_total(cell: Cell) -> bool:
     """Whether a cell labels a row or column of totals or means."""
-    return isinstance(cell, str) and bool(_TOTAL.match(words(cell)))
+    return has(f"^(grand |sub ?|column |row )?({_TOTAL})", cell)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffpop._errors import warn
 from diffpop.readers._times import read_times
 from diffpop.readers.numbers import Numbers
 from diffpop.readers.sheets import only_table, open_sheets
@@ -36,12 +37,10 @@ def read_columns(
 
     table, key, columns = only_table(open_sheets(path, sheet, encoding), find, "these columns")
     table.skip_others(key, columns, "is not a year or a season. Write it as 1998 or 1998/99.")
+    for caution in table.sheet.cautions:
+        warn(f"{table.sheet.place()}: {caution}")
     times, notes = read_times(table.sheet, table.rows, key, None, 0.0)
     numbers = Numbers(table.sheet, (cell for at in columns for cell in table.cells(at)), decimal)
-    values = [
-        [numbers.read(row.at(at), row, table.name(at)) for at in columns] for row in table.rows
-    ]
-    rows = [f"{table.sheet.source}: {row.label}" for row in table.rows]
-    return Columns(
-        np.array(times), rows, np.array(values), [*table.sheet.notes, *table.notes, *notes]
-    )
+    values = [[numbers.read(r.at(at), r, table.name(at)) for at in columns] for r in table.rows]
+    notes = [*table.sheet.notes, *table.notes, *table.sheet.cautions, *notes]
+    return Columns(np.array(times), [*map(table.sheet.place, table.rows)], np.array(values), notes)

@@ -3,42 +3,49 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from diffpop._errors import InputError
+from diffpop._options import option
 from diffpop.readers._delimited import split_text
 from diffpop.readers._workbook import SIGNATURES, read_workbook
-from diffpop.readers.cells import (
-    NoTable,
-    Row,
-    Sheet,
-    as_cell,
-    check_extent,
-    listed,
-    option,
-    written,
-)
+from diffpop.readers.cells import MAX_CELLS, NoTable, Row, Sheet, as_cell, check_extent, listed
 from diffpop.readers.text import MAX_BYTES, check_size, decode_text, find_encoding, read_bytes
 
 T = TypeVar("T")
 
 
-def open_sheets(table: Any, sheet: str | int | None, encoding: str | None) -> list[Sheet]:
-    """The sheets that are not empty. A file's kind is told from its content, not its name."""
+class File(NamedTuple):
+    """A file's name and content. `encoding` is known if it was opened as text."""
+
+    name: str
+    data: bytes
+    encoding: str | None = None
+
+
+def load(table: Any) -> Any:
+    """A path or an open file as a `File`. A data frame stays as it is."""
     if isinstance(table, str | os.PathLike):
-        source = Path(table).name
-        sheets = _from_bytes(read_bytes(Path(table)), source, sheet, encoding)
-    elif hasattr(table, "iloc"):
-        source, sheets = "data frame", [_from_frame(table)]
-    elif hasattr(table, "read"):
-        source, data = Path(str(getattr(table, "name", "table"))).name, table.read(MAX_BYTES + 1)
-        if isinstance(data, str):
-            data, encoding = data.encode(), "utf-8"
-        check_size(data, source)
-        sheets = _from_bytes(data, source, sheet, encoding)
-    else:
+        return File(Path(table).name, read_bytes(Path(table)))
+    if isinstance(table, File) or hasattr(table, "iloc"):
+        return table
+    if not hasattr(table, "read"):
         kind = type(table).__name__
         raise InputError(f"A table is a path, an open file or a pandas data frame, not a {kind}.")
+    name, data = Path(str(getattr(table, "name", "table"))).name, table.read(MAX_BYTES + 1)
+    check_size(data, name)
+    return File(name, data.encode(), "utf-8") if isinstance(data, str) else File(name, data)
+
+
+def open_sheets(table: Any, sheet: str | int | None, encoding: str | None) -> list[Sheet]:
+    """The sheets that are not empty. A file's kind is told from its content, not its name."""
+    file = load(table)
+    if not isinstance(file, File):
+        source, sheets = "data frame", [_from_frame(file)]
+    elif file.data.startswith(SIGNATURES):
+        source, sheets = file.name, read_workbook(file.data, file.name, sheet)
+    else:
+        source, sheets = file.name, [_from_text(file, file.encoding or encoding)]
     if sheet is not None and sheets[0].name is None:
         raise InputError(f"{source} is not a workbook, so it has no sheet {sheet!r}.")
     sheets = [each for each in sheets if any(row.filled for row in each.rows)]
@@ -60,41 +67,38 @@ def only_table(sheets: list[Sheet], find: Callable[[Sheet], T], what: str) -> T:
                 raise
             (faults if isinstance(error, NoTable) else found).append((sheet, error))
     if len(found) == 1:
-        if isinstance(found[0][1], InputError):
-            raise found[0][1]
-        return found[0][1]
+        ((sheet, table),) = found
+        if isinstance(table, InputError):
+            raise table
+        for other, error in (fault for fault in faults if fault[1].about):
+            advice = "If they are this population's losses or additions, copy them to its table."
+            sheet.cautions.append(f"Not used: {error.about} of sheet {other.name!r}. {advice}")
+        return table
     names = listed(repr(sheet.name) for sheet, _ in found or faults)
     fault = f"several sheets may hold {what}: {names}" if found else f"none of {names} holds {what}"
     raise InputError(f"{sheets[0].source}: {fault}. Choose one with {option('sheet')}.")
 
 
-def _from_bytes(
-    data: bytes, source: str, sheet: str | int | None, encoding: str | None
-) -> list[Sheet]:
-    if data.startswith(SIGNATURES):
-        return read_workbook(data, source, sheet)
-    used = encoding or find_encoding(data)
-    text = split_text(decode_text(data, source, used), source)
+def _from_text(file: File, encoding: str | None) -> Sheet:
+    used = encoding or find_encoding(file.data)
+    text = split_text(decode_text(file.data, file.name, used), file.name)
     if encoding is None and not used.startswith("utf"):
-        text.notes.append(
-            f"The file is not UTF-8, and was read as {used}. If names look wrong, set "
-            f"{option('encoding')}."
-        )
-    return [text]
+        advice = f"If names look wrong, use {option('encoding')}."
+        text.notes.append(f"The file is not UTF-8, and was read as {used}. {advice}")
+    return text
 
 
 def _from_frame(frame: Any) -> Sheet:
     """A data frame's headings and rows. An index that is more than row numbers is a column."""
     if frame.ndim == 1:
         frame = frame.to_frame("count" if frame.name is None else frame.name)
-    check_extent("The data frame", *frame.shape)
+    check_extent("The data frame", len(frame), frame.shape[1], MAX_CELLS)
     index = frame.index
     unnamed = index.names == [None] and index.dtype.kind in "iu" and len(index)
     levels = 0 if unnamed and not 1700 <= index.min() <= index.max() <= 2200 else index.nlevels
-    headings = [
-        " ".join(written(as_cell(part)) for part in name) if isinstance(name, tuple) else name
-        for name in [*index.names[:levels], *frame.columns]
-    ]
+    headings = [*index.names[:levels], *frame.columns]
+    levelled = (name if isinstance(name, tuple) else (name,) for name in headings)
+    headings = [" ".join(str(as_cell(x)).removesuffix(".0") for x in name) for name in levelled]
     columns = [index.get_level_values(level).to_series() for level in range(levels)]
     columns += [frame.iloc[:, column] for column in range(frame.shape[1])]
     values = [column.astype(object).where(column.notna(), None).tolist() for column in columns]

@@ -1,224 +1,184 @@
-"""Decide which column of a survey table holds what, and refuse to guess."""
+"""Decide which column of a survey table holds what, and say what could have been missed."""
 
-import dataclasses
 import itertools
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
-from diffpop._errors import InputError, check_choice
+from diffpop._errors import InputError
 from diffpop.data.surveys import LOSS_SIGNS
-from diffpop.readers._headings import has, mentions_count, names_population, role
-from diffpop.readers.cells import is_total, option, words, written
-from diffpop.readers.numbers import is_numeric, readings
+from diffpop.readers._times import are_years
+from diffpop.readers.cells import has, is_total, words
+from diffpop.readers.numbers import are_numbers, counts_up, mostly_numeric, sizes
+from diffpop.readers.roles import Given, Roles
 from diffpop.readers.table import Table
+from diffpop.readers.vocabularies import POPULATION, SURVEYS, UNCERTAINTY, W
 
-UNCERTAINTY = ("se", "cv", "lower", "upper", "interval")
-ROLES = (*UNCERTAINTY, *LOSS_SIGNS, "population", "ignore")
-
-Given = Mapping[str, str | Sequence[str] | None]
+_UNCLEAR = ("moved", "lost")
 
 
-@dataclasses.dataclass
-class Columns:
-    """The columns of a table, by what they hold.
+class Columns(Roles):
+    """The roles of a survey table's columns. `counts` are all that may hold the counts."""
 
-    Attributes:
-        counts: Every column that may hold the counts.
-        roles: The other columns that are used. Several for one kind of loss are added up.
-    """
-
-    time: int
-    counts: list[int]
-    roles: dict[str, list[int]]
-    covariates: dict[str, int]
-
-
-def choose_columns(
-    table: Table, time: int, count: str | None, given: Given, covariates: Sequence[str]
-) -> Columns:
-    """The columns that the options name, and for the rest those that the headings do."""
-    roles = _given_roles(table, given)
-    measured = {name: table.find(name) for name in covariates}
-    counts = [] if count is None else [table.find(count)]
-    named = [time, *counts, *(column for columns in roles.values() for column in columns)]
-    for column in named:
-        if named.count(column) > 1:
-            raise table.sheet.error(f"{table.name(column)} cannot hold two things.")
-    taken = [*named, *measured.values(), *_other_tables(table, time)]
-    free = {column: role(table.names[column]) for column in table.unused(taken)}
-    if "population" not in roles:
-        roles["population"] = [column for column in free if _holds_names(table, column, time)]
-        free = {c: kind for c, kind in free.items() if c not in roles["population"]}
-    if counts:
-        _drop_others_errors(table, free, counts[0])
-    counts = counts or _counts(table, free)
-    if not counts:
-        raise table.sheet.lacks(
-            f"no column holds counts. There are {table.listing()}. Name one with {option('count')}."
-        )
-    wanted = [*LOSS_SIGNS, "month", "day"]
-    if not any(kind in roles for kind in UNCERTAINTY):
-        wanted += _best_uncertainty(table, free)
-    elif bool(roles.get("lower")) != bool(roles.get("upper")):
-        wanted += ["lower", "upper"]
-    settled = set(roles)
-    _name_moves(free, roles)
-    for kind in wanted:
-        found = [column for column in free if free[column] == kind]
-        found = [column for column in found if table.values(column)] or found[:1]
-        if kind not in settled and len(found) > 1:
-            names = [table.names[column] for column in found]
-            advice = f"Choose with {_column_option(kind, names[0])}."
-            if kind in LOSS_SIGNS:
-                advice = (
-                    f"To add them up, pass {_column_option(kind, *names)}. If one of them is the "
-                    "total of the others, name that one alone."
-                )
-            raise table.sheet.error(f"{kind} may be in any of {table.listing(found)}. {advice}")
-        roles.setdefault(kind, found)
-    _check_losses(table, free, roles, settled, counts)
-    if bool(roles.get("lower")) != bool(roles.get("upper")):
-        raise table.sheet.error("confidence limits need both a lower and an upper column.")
-    return Columns(time, counts, {k: v for k, v in roles.items() if v and k != "ignore"}, measured)
-
-
-def _column_option(kind: str, *names: str) -> str:
-    pairs = [f"{kind}={name}" for name in names]
-    shown = [pair if re.fullmatch(r"[\w=]+", pair) else f'"{pair}"' for pair in pairs]
-    value = names[0] if len(names) == 1 else list(names)
-    return f"--column {' --column '.join(shown)} (columns={{{kind!r}: {value!r}}} in Python)"
-
-
-def _given_roles(table: Table, given: Given) -> dict[str, list[int]]:
-    if not isinstance(given, Mapping):
-        raise InputError("columns must map roles to headings, such as {'removals': 'Sold'}.")
-    roles = {}
-    for kind, names in given.items():
-        check_choice("A column's role", kind, ROLES)
-        roles[kind] = [table.find(n) for n in ([names] if isinstance(names, str) else names or ())]
-        if kind in UNCERTAINTY and len(roles[kind]) > 1:
+    def __init__(self, table: Table, time: int, count: str | None, given: Given) -> None:
+        super().__init__(table, SURVEYS, given)
+        (self.time,) = self.use("time", [time])
+        for kind in (kind for kind in UNCERTAINTY if self.used.get(kind, [])[1:]):
             raise InputError(f"Only one column can hold {kind}.")
-    return roles
+        self.counts = self.use("count", [] if count is None else [table.find(count)])
 
+    def find_counts(self, covariates: Sequence[str]) -> None:
+        table = self.table
+        self.used["covariates"] = [table.find(name) for name in covariates]
+        self.free = {c: kind for c, kind in self.free.items() if c not in self.used["covariates"]}
+        self.free |= dict.fromkeys(self._other_tables(), "aside")
+        if "population" not in self.given:
+            self.use("population", list(filter(self._holds_names, self.free)))
+        if self.counts:
+            self._set_aside_what_others_own(self.counts[0], self._candidates())
+        self.counts = self.counts or self._candidates()
+        if not self.counts:
+            fault = f"no column holds counts. There are {table.listing()}. Name one with "
+            losses = table.listing(self.seeming(*LOSS_SIGNS, *_UNCLEAR))
+            raise table.sheet.lacks(f"{fault}{self.option('count')}.", losses)
 
-def _other_tables(table: Table, time: int) -> list[int]:
-    """The columns of tables that stand beside this one, each with other times of its own."""
-    kind = role(table.names[time])
-    keys = [c for c, name in enumerate(table.names) if kind is not None and role(name) == kind]
-    keys = [c for c in keys if c == time or (c - 1 not in keys and c + 1 not in keys)]
-    ends = itertools.pairwise([*keys, len(table.names)])
-    apart = [range(*span) for span in ends if table.cells(span[0]) != table.cells(time)]
-    return [
-        column for span in apart if table.names[span[0]] == table.names[time] for column in span
-    ]
-
-
-def _holds_names(table: Table, column: int, time: int) -> bool:
-    """Whether a column names populations. `Population` and `Area` often head numbers instead."""
-    heading, values = table.names[column], table.values(column)
-    if not (values and names_population(heading)):
-        return False
-    if role(heading) is None or 2 * sum(map(is_numeric, values)) < len(values):
-        return True
-    repeats = len(set(table.cells(time))) < len(table.rows)
-    return has("id|code|name", heading) or (repeats and 2 * len(set(values)) <= len(values))
-
-
-def _counts(table: Table, free: dict[int, str | None]) -> list[int]:
-    """The columns that may hold the counts: those headed so, or else any other with numbers."""
-    numeric = [column for column in free if table.has_numbers(column)]
-    numeric = [column for column in numeric if not _numbers_rows(table, column)] or numeric
-    headed = [column for column in numeric if free[column] == "count"]
-    unknown = [
-        column
-        for column in numeric
-        if free[column] is None
-        and 2 * sum(map(is_numeric, table.values(column))) >= len(table.values(column))
-    ]
-    # A total beside columns of unknown meaning may be the sum of several populations.
-    if headed and all(
-        is_total(table.names[c]) and " " not in words(table.names[c]) for c in headed
-    ):
-        return sorted(headed + unknown)
-    empty = [c for c in free if words(table.names[c]) in ("count", "estimate", "abundance")]
-    rest = unknown + [column for column in numeric if free[column] == "part"]
-    # With no clear heading, one that only mentions a count is as likely as one that says nothing.
-    rivals = [c for c in numeric if free[c] == "other" and mentions_count(table.names[c])]
-    return headed or empty or sorted(rest and rest + rivals)
-
-
-def _drop_others_errors(table: Table, free: dict[int, str | None], count: int) -> None:
-    """Leave out a measure of error that stands after another column of counts than the chosen."""
-    counts = [count, *_counts(table, free | {count: role(table.names[count])})]
-    for column in [column for column in free if free[column] in UNCERTAINTY]:
-        if max((each for each in counts if each < column), default=count) != count:
-            del free[column]
-
-
-def _numbers_rows(table: Table, column: int) -> bool:
-    if words(table.names[column]) not in ("", "no", "n", "nr", "num", "number", "x", "survey"):
-        return False
-    if column and not table.names[column] and table.has_numbers(column - 1):
-        return False
-    cells, size = [written(cell) for cell in table.cells(column)], len(table.rows)
-    return any(set(cells) == set(map(str, range(first, first + size))) for first in (0, 1))
-
-
-def _best_uncertainty(table: Table, free: dict[int, str | None]) -> list[str]:
-    """The most direct measure of the counts' error that the table has."""
-    present = {kind for column, kind in free.items() if table.has_numbers(column)}
-    choices = (["se"], ["cv"], ["lower", "upper"], ["interval"])
-    return next((kinds for kinds in choices if present.issuperset(kinds)), [])
-
-
-def _name_moves(free: dict[int, str | None], roles: dict[str, list[int]]) -> None:
-    """Translocations are removals where introductions have a column and removals have none."""
-    kinds = {*free.values(), *(kind for kind in roles if roles[kind])}
-    if "introductions" in kinds and "removals" not in kinds:
-        free.update({column: "removals" for column in free if free[column] == "moved"})
-
-
-def _sums_losses(table: Table, column: int, roles: dict[str, list[int]]) -> bool:
-    """Whether a column is the sum of the losses that are read already."""
-    parts = [part for kind in ("mortalities", "poached", "removals") for part in roles[kind]]
-    return all(
-        sum(readings(row.at(part)).get(".", 0) for part in parts)
-        == readings(row.at(column)).get(".", 0)
-        for row in table.rows
-    )
-
-
-def _check_losses(
-    table: Table,
-    free: dict[int, str | None],
-    roles: dict[str, list[int]],
-    settled: set[str],
-    counts: list[int],
-) -> None:
-    """Refuse losses of an unclear kind, since leaving them out would change the advice."""
-    for column, kind in free.items():
-        name = table.names[column]
-        unclear = kind in ("moved", "lost") and table.has_numbers(column)
-        if unclear and not (is_total(name) and _sums_losses(table, column, roles)):
-            raise table.sheet.error(
-                f"{table.name(column)} may hold removals, mortalities, poached or introductions. "
-                f"Say which, as with {_column_option('removals', name)}, or give it the role "
-                "'ignore'."
+    def settle(self) -> None:
+        """Take the losses and the counts' errors, or ask what they are."""
+        table, used = self.table, self.used
+        self.free = {c: kind for c, kind in self.free.items() if c not in self.counts}
+        self._animals = [size for column in self.counts for size in sizes(table.values(column))]
+        for column in filter(self._holds_fractions, self.seeming(*LOSS_SIGNS, *_UNCLEAR)):
+            self.free[column] = "other" if self.free[column] in _UNCLEAR else "unread"
+        kinds = {*self.free.values(), *filter(used.get, used)}
+        if "introductions" in kinds and "removals" not in kinds | self.given:
+            self.free |= dict.fromkeys(self.seeming("moved"), "removals")
+        for kind in (*LOSS_SIGNS, "month", "day", *self._measures_of_error()):
+            self.take(kind, summed=kind in LOSS_SIGNS)
+        if bool(used.get("lower")) != bool(used.get("upper")):
+            raise self.error("confidence limits need both a lower and an upper column.")
+        lost = [column for kind in LOSS_SIGNS if LOSS_SIGNS[kind] > 0 for column in used[kind]]
+        totals = [sum(sizes([row.at(column) for column in lost])) for row in table.rows if lost]
+        for column in filter(table.has_numbers, self.seeming(*_UNCLEAR)):
+            if not (is_total(table.names[column]) and sizes(table.cells(column)) == totals):
+                raise self.error(
+                    f"{table.name(column)} may hold removals, mortalities, poached or "
+                    f"introductions. Say which, as with {self._adding('removals', column)}, or "
+                    f"leave it out with {self.option('ignore', column)}.",
+                    about=[column],
+                )
+        deaths, poached = self.take("mortalities"), used["poached"]
+        if poached and "mortalities" not in self.given and has("total|all", table.heading(deaths)):
+            raise self.error(
+                f"{table.name(deaths)} may include the animals in {table.listing(poached)}. If it "
+                f"does, leave those out with {self.option('ignore', *poached)}. If not, confirm it "
+                f"with {self.option('mortalities', deaths)}.",
+                about=[deaths, *poached],
             )
-    animals = [readings(cell).get(".", 0) for cell in table.cells(counts[0])]
-    for kind in [kind for kind in LOSS_SIGNS if kind not in settled and roles[kind]]:
-        (column,) = roles[kind]
-        lost = [min(readings(cell).values(), default=0) for cell in table.cells(column)]
-        if 0 < max(lost) < 1 and max(animals) >= 20:
-            raise table.sheet.error(
-                f"{table.name(column)} seems to hold rates, where losses are numbers of animals. "
-                "Give it the role 'ignore', or confirm that it holds animals with "
-                f"{_column_option(kind, table.names[column])}."
+        fault = "is not a year, a season or a date. Write it as 1998, 1998/99 or 1998-12-31."
+        table.skip_others(self.time, [*self.counts, *lost, *used["introductions"]], fault)
+
+    def several_counts(self) -> InputError:
+        fault = f"the counts may be in any of {self.table.listing(self.counts)}."
+        return self.error(f"{fault} Choose with {self.option('count')}.", about=self.counts)
+
+    def is_doubted(self, column: int) -> bool:
+        """Whether a column that goes unused could hold losses or additions."""
+        kind, cells = self.free[column], self.table.values(column)
+        found = [abs(size) for size in sizes(cells) if size]
+        if kind in LOSS_SIGNS or kind == "unread":
+            return self.used.get(kind) != [] and bool(found or not are_numbers(cells))
+        if kind not in (None, "aside", "some", "count") or not (found and are_numbers(cells)):
+            return False
+        # Another count is about as large as these, and no loss is always far larger.
+        most = max(self._animals, default=0) * (0.5 if kind == "count" else 2)
+        fits = min(found) < most or any(size % 1 for size in self._animals)
+        labels = self._numbers_rows(column) or are_years(cells)
+        return fits and not (labels or self._holds_fractions(column))
+
+    def cautions(self) -> Iterator[str]:
+        """What the choice of columns could have got wrong."""
+        if doubted := list(filter(self.is_doubted, self.free)):
+            yield (
+                f"Not used: {self.table.listing(doubted, len(doubted))}. If such a column holds "
+                "mortalities, poached animals, removals or introductions, the results are wrong. "
+                f"Say which, as with {self._adding('mortalities', doubted[0])}, or leave it out "
+                f"with {self.option('ignore', doubted[0])}."
             )
-    for column in roles["mortalities"] if "mortalities" not in settled else ():
-        if roles["poached"] and has("total|all", table.names[column]):
-            raise table.sheet.error(
-                f"{table.name(column)} may include the animals in {table.listing(roles['poached'])}"
-                f". If it does, give that column the role 'ignore'. If not, confirm it with "
-                f"{_column_option('mortalities', table.names[column])}."
-            )
+        heading, name = self.table.names[self.counts[0]], self.table.name(self.counts[0])
+        kind = None if self.counts[1:] or self.used["count"] else SURVEYS.role(heading)
+        if kind in ("part", "some"):
+            yield f"The counts are from {name}, so the results are for those animals alone."
+        if kind == "index":
+            yield f"The counts are from {name}, which is an index and not a number of animals."
+        if has(r"thousands?|millions?|hundreds|x 1 ?000|1 ?000 s|000 s?", heading):
+            yield f"The counts in {name} are read as they are written, not multiplied out."
+
+    def _adding(self, kind: str, column: int) -> str:
+        return self.option(kind, *self.used[kind], column)
+
+    def _other_tables(self) -> Iterator[int]:
+        """The columns of tables that stand beside this one, each with other times of its own."""
+        names, cells, time = self.table.names, self.table.cells, self.time
+        keys = [column for column, name in enumerate(names) if name == names[time] != ""]
+        for first, end in itertools.pairwise([*keys, len(names)]):
+            if cells(first) != cells(time):
+                yield from (column for column in range(first, end) if column in self.free)
+
+    def _holds_names(self, column: int) -> bool:
+        """Whether a column names populations. `Population` and `Area` often head numbers."""
+        table, heading = self.table, self.table.names[column]
+        if not (has(POPULATION, heading) and (values := table.values(column))):
+            return False
+        repeats, kinds = len(set(table.cells(self.time))) < len(table.rows), len(set(values))
+        # A herd with another number each year has been counted.
+        herd = has("^herd$", heading) and not repeats and kinds > 1
+        named = has("id|code|name", heading) or (repeats and 2 * kinds <= len(values))
+        return named or not ((self.free[column] or herd) and mostly_numeric(values))
+
+    def _numbers_rows(self, column: int) -> bool:
+        labelled = has("^(no|n|nr|num|number|x|i|obs|index|survey)$", self.table.names[column])
+        return (labelled or column < self.time) and counts_up(self.table.cells(column))
+
+    def _candidates(self) -> list[int]:
+        """The columns that may hold the counts: those headed so, or else any other with numbers."""
+        table, names = self.table, self.table.names
+        possible = self.seeming("count", None, "part", "some", "index")
+        numeric = list(filter(table.has_numbers, possible))
+        numeric = list(itertools.filterfalse(self._numbers_rows, numeric)) or numeric
+        headed = [column for column in numeric if self.free[column] == "count"]
+        unknown = [c for c in numeric if self.free[c] is None and mostly_numeric(table.values(c))]
+        # A bare total beside columns of unknown meaning may be the sum of several populations.
+        if headed and all(has("^(totals?|sum)$", names[column]) for column in headed):
+            return sorted(headed + unknown)
+        empty = [c for c in self.free if has("^(count|estimate|abundance)$", names[c])]
+        rest = [c for c in numeric if c in unknown or self.free[c] in ("part", "some")]
+        index = [column for column in numeric if self.free[column] == "index"]
+        index = [column for column in index if not rest or has(W.count, names[column])]
+        return headed or empty or sorted(rest + index)
+
+    def _set_aside_what_others_own(self, count: int, others: list[int]) -> None:
+        """An error belongs to the counts before it, and a loss to the counts that it names."""
+        names = self.table.names
+        rivals = [c for c in others if self.free[c] or SURVEYS.role(names[count]) != "count"]
+        for column in self.seeming(*UNCERTAINTY):
+            if max((each for each in (count, *rivals) if each < column), default=count) != count:
+                self.free[column] = "other"
+        for column in self.seeming(*LOSS_SIGNS, *_UNCLEAR):
+            named = [c for c in (count, *rivals) if has(words(names[c]) or "$^", names[column])]
+            if named and count not in named:
+                self.free[column] = "aside"
+
+    def _measures_of_error(self) -> Sequence[str]:
+        """The most direct measure of the counts' error that the table has."""
+        if not self.given.isdisjoint(UNCERTAINTY):
+            return ("lower", "upper") if self.used.get("lower") or self.used.get("upper") else ()
+        present = {kind for column, kind in self.free.items() if self.table.has_numbers(column)}
+        choices = (["se"], ["cv"], ["lower", "upper"], ["interval"])
+        return next((kinds for kinds in choices if present.issuperset(kinds)), [])
+
+    def _holds_fractions(self, column: int) -> bool:
+        """Whether a column holds rates, or under no clear heading fractions, unlike the counts."""
+        cells, whole = self.table.values(column), not any(size % 1 for size in self._animals)
+        found = [abs(size) for size in sizes(cells) if size]
+        rates = bool(found) and max(found) < 1 and (whole or max(self._animals) >= 20)
+        broken = 2 * sum(size % 1 > 0 for size in found) > len(found) and whole
+        percent = bool(found) and all(str(cell).endswith("%") for cell in cells)
+        return rates or percent or (broken and self.free[column] not in LOSS_SIGNS)

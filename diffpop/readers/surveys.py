@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
-from diffpop._errors import warn
+from diffpop._errors import held_warnings, warn
 from diffpop.data.surveys import LOSS_SIGNS, Surveys
-from diffpop.readers._survey_values import Reading
-from diffpop.readers.cells import Sheet, option
+from diffpop.readers.cells import listed
 from diffpop.readers.numbers import is_missing
-from diffpop.readers.populations import group_rows, pick, warn_of_misspellings
-from diffpop.readers.sheets import only_table, open_sheets
-from diffpop.readers.survey_columns import UNCERTAINTY, Columns, Given, choose_columns
-from diffpop.readers.survey_layout import find_surveys
-from diffpop.readers.table import Table
+from diffpop.readers.populations import group_rows, misspellings, pick
+from diffpop.readers.roles import Given
+from diffpop.readers.sheets import open_sheets
+from diffpop.readers.survey_file import Reading, find_columns
+from diffpop.readers.vocabularies import UNCERTAINTY
+
+_MOST_WARNINGS = 10
+# Several columns of counts cannot share these.
+_UNSHARED = (*UNCERTAINTY, *LOSS_SIGNS)
 
 
 def read_surveys(
@@ -23,7 +26,7 @@ def read_surveys(
     survey_at: float = 0.5,
     *,
     population: str | None = None,
-    columns: Given | None = None,
+    columns: Given = None,
     covariates: Sequence[str] = (),
     losses_over: str | None = None,
     decimal: str | None = None,
@@ -32,9 +35,9 @@ def read_surveys(
 ) -> Surveys:
     """One population's counts and losses, from a text file, a workbook or a data frame.
 
-    Columns are recognised by their headings, and the result's `notes` say which were used. A
-    blank count is no survey. Where a table can be read in two ways, an `InputError` lists them
-    and names the argument that decides.
+    Columns are recognised by their headings and contents, and the result's `notes` say which were
+    used. A warning names any other that could hold losses or additions. A blank count is no survey.
+    Where a table can be read in two ways, an `InputError` names the argument that decides.
 
     Args:
         path: A CSV or other text file, an xlsx, xls or ods workbook, an open file, or a pandas
@@ -58,24 +61,23 @@ def read_surveys(
     >>> surveys.time.tolist(), surveys.count.tolist()
     ([1998.0, 1999.0], [2230.0, nan])
     """
-    table, found = _open(path, time, count, sheet, columns, covariates, encoding)
-    groups = group_rows(table, found)
-    if population is not None and not found.roles.get("population") and count is None:
-        if len(found.counts) > 1 and _has_more_than_counts(found):
-            raise _several_counts(table, found)
-        found.counts = [
-            found.counts[pick(table, [table.names[c] for c in found.counts], population)]
-        ]
-        name, rows = table.names[found.counts[0]], table.rows
-    elif population is not None or len(groups) > 1:
-        name, rows = list(groups.items())[pick(table, list(groups), population)]
-        warn_of_misspellings(table, found, groups, [name])
-    else:
-        ((name, rows),) = groups.items()
-    if len(found.counts) > 1:
-        raise _several_counts(table, found)
-    reading = Reading(table, found, survey_at, losses_over, decimal, dates)
-    return reading.surveys(name, rows, found.counts[0])
+    kept = [covariates] if isinstance(covariates, str) else covariates
+    found = find_columns(open_sheets(path, sheet, encoding), time, count, columns, kept)
+    found.settle()
+    table, groups = found.table, group_rows(found)
+    if population is not None and not found.used["population"] and count is None:
+        if found.counts[1:] and any(map(found.used.get, _UNSHARED)):
+            raise found.several_counts()
+        names = [table.names[column] for column in found.counts]
+        found.counts = [found.counts[pick(table, names, population)]]
+        groups = {table.names[found.counts[0]]: table.rows}
+    names = list(groups)
+    name = names[pick(table, names, population) if population is not None or names[1:] else 0]
+    if found.counts[1:]:
+        raise found.several_counts()
+    table.sheet.cautions += misspellings(found, groups, [name])
+    reading = Reading(found, kept, decimal, dates, survey_at=survey_at, losses_over=losses_over)
+    return reading.surveys(name, groups[name], found.counts[0])
 
 
 def read_populations(
@@ -85,7 +87,7 @@ def read_populations(
     sheet: str | int | None = None,
     survey_at: float = 0.5,
     *,
-    columns: Given | None = None,
+    columns: Given = None,
     covariates: Sequence[str] = (),
     losses_over: str | None = None,
     decimal: str | None = None,
@@ -94,61 +96,31 @@ def read_populations(
 ) -> dict[str, Surveys]:
     """Every population of a table, by name, in the table's order.
 
-    A long table has a column of names. A wide one has a row or a column for each population.
+    A long table has a column of names. A wide one has a row or a column for each population,
+    as the Living Planet database has a row. The result can go straight into `fit_many`.
     The arguments are those of `read_surveys`. A population with no count at all is left out,
     with a warning.
     """
-    table, found = _open(path, time, count, sheet, columns, covariates, encoding)
-    groups = group_rows(table, found)
-    if len(found.counts) == 1:
-        (column,) = found.counts
-        parts = [(name or table.names[column], rows, column) for name, rows in groups.items()]
-        warn_of_misspellings(table, found, groups, list(groups))
-    elif len(groups) > 1 or _has_more_than_counts(found):
-        raise _several_counts(table, found)
-    else:
-        names = [table.names[column] for column in found.counts]
-        if len(set(names) - {""}) < len(names):
-            raise table.sheet.error(f"give each a name of its own: {table.listing(found.counts)}.")
+    kept = [covariates] if isinstance(covariates, str) else covariates
+    found = find_columns(open_sheets(path, sheet, encoding), time, count, columns, kept)
+    found.settle()
+    table, groups = found.table, group_rows(found)
+    first = found.counts[0]
+    parts = [(name or table.names[first], rows, first) for name, rows in groups.items()]
+    if found.counts[1:]:
+        if len(groups) > 1 or any(map(found.used.get, _UNSHARED)):
+            raise found.several_counts()
         parts = [(table.names[column], table.rows, column) for column in found.counts]
-    reading = Reading(table, found, survey_at, losses_over, decimal, dates)
-    populations = {}
-    for name, rows, column in parts:
-        if len(parts) > 1 and all(is_missing(row.at(column)) for row in rows):
-            warn(f"{name!r} has no counts, and is left out.")
-        else:
-            populations[name] = reading.surveys(name, rows, column)
+        if len({name for name, *_ in parts} - {""}) < len(parts):
+            raise table.sheet.error(f"give each a name of its own: {table.listing(found.counts)}.")
+    reading = Reading(found, kept, decimal, dates, survey_at=survey_at, losses_over=losses_over)
+    empty = {name: None for name, rows, c in parts if all(is_missing(row.at(c)) for row in rows)}
+    with held_warnings() as cautions:
+        counted = (part for part in parts if part[0] not in empty or len(empty) == len(parts))
+        populations = {part[0]: reading.surveys(*part) for part in counted}
+    if more := cautions[_MOST_WARNINGS:]:
+        cautions[_MOST_WARNINGS:] = [f"{len(more)} more warnings are in each one's `warnings`."]
+    cautions += [f"Left out, with no counts: {listed(map(repr, empty))}."] * bool(empty)
+    for caution in (*cautions, *misspellings(found, groups, list(groups))):
+        warn(caution)
     return populations
-
-
-def _open(
-    path: Any,
-    time: str | None,
-    count: str | None,
-    sheet: str | int | None,
-    columns: Given | None,
-    covariates: Sequence[str],
-    encoding: str | None,
-) -> tuple[Table, Columns]:
-    names = [covariates] if isinstance(covariates, str) else covariates
-
-    def find(each: Sheet) -> tuple[Table, Columns]:
-        table, key = find_surveys(each, time)
-        return table, choose_columns(table, key, count, columns or {}, names)
-
-    table, found = only_table(open_sheets(path, sheet, encoding), find, "surveys")
-    losses = [column for kind in LOSS_SIGNS for column in found.roles.get(kind, ())]
-    fault = "is not a year, a season or a date. Write it as 1998, 1998/99 or 1998-12-31."
-    table.skip_others(found.time, [*found.counts, *losses], fault)
-    return table, found
-
-
-def _has_more_than_counts(found: Columns) -> bool:
-    """Whether there are errors or losses, which several columns of counts cannot share."""
-    return not set(found.roles).isdisjoint([*UNCERTAINTY, *LOSS_SIGNS])
-
-
-def _several_counts(table: Table, found: Columns) -> Exception:
-    return table.sheet.error(
-        f"the counts may be in any of {table.listing(found.counts)}. Choose with {option('count')}."
-    )

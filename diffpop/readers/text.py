@@ -5,8 +5,10 @@ import re
 from pathlib import Path
 
 from diffpop._errors import InputError
+from diffpop._options import option
+from diffpop.readers.cells import CONTROL
 
-MAX_BYTES = 20_000_000
+MAX_BYTES = 50_000_000
 
 # The 32-bit marks come first, since one of them begins with a 16-bit mark.
 _MARKS = {
@@ -55,12 +57,12 @@ def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(
             f"{source}: line {line} is not text in {encoding}. Save the file as UTF-8, or name "
-            "its encoding with --encoding (encoding= in Python)."
+            f"its encoding with {option('encoding')}."
         ) from None
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    if control := re.search("[\0-\x08]", text):
-        line = text.count("\n", 0, control.start()) + 1
-        raise InputError(f"{source} is not a text file: line {line} has a control character.")
+    # About one byte in ten of a picture or an archive is a control character.
+    if sum(map(text.count, CONTROL)) > 3 + len(text) / 50:
+        raise InputError(f"{source} is not a text file: it is full of control characters.")
     return re.sub("\r\r\n|\r\n|\r", "\n", text)
 
 
@@ -79,9 +81,8 @@ def find_encoding(data: bytes) -> str:
     # UTF-8 with a stray byte is still UTF-8, and is refused, since a code page would garble it all.
     text = data.decode("utf-8", errors="replace")
     stray = text.count("\ufffd")
-    if len(text) - len(text.encode("ascii", errors="ignore")) >= 3 * stray or _decodes(
-        data, "utf-8"
-    ):
+    foreign = len(text) - len(text.encode("ascii", errors="ignore"))
+    if foreign >= 3 * stray or _decodes(data, "utf-8"):
         return "utf-8"
     # Statistics cannot tell Latin code pages apart from a few accents, so they are left for
     # scripts in which whole words lie outside ASCII.

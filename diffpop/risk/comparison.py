@@ -9,6 +9,7 @@ import numpy as np
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value
+from diffpop._runtime.progress import checkpoint
 from diffpop.results.estimate import Estimate, paired_proportion
 from diffpop.risk._tallies import Moments, reached_by
 from diffpop.risk.abundance import LEVELS
@@ -78,7 +79,8 @@ def compare(
         raise InputError(f"initial has starts for {list(starts)}, but models has {list(models)}.")
     kept: dict[str, np.ndarray] = {}
     summaries, differences = {}, {}
-    for name in sorted(models, key=lambda name: name != baseline):
+    for number, name in enumerate(sorted(models, key=lambda name: name != baseline), 1):
+        checkpoint(f"Simulating {name}" + f" ({number} of {len(models)})" * (len(models) > 1))
         tally = Tally(starts[name], threshold, thresholds, levels, pseudo_extinction)
         pairs, first = _Pairs(), 0
         try:

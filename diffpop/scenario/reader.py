@@ -1,6 +1,7 @@
 """Read a scenario from a file or from text, and bring in the tables that it names."""
 
 import io
+import json
 import re
 import tomllib
 from collections.abc import Callable, Mapping
@@ -8,6 +9,7 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, TypeAlias
 
 from diffpop._errors import InputError, warn
+from diffpop._options import options_spelled
 from diffpop.readers.text import check_size, decode_text, find_encoding, read_bytes
 from diffpop.scenario._columns import Columns
 from diffpop.scenario._mistakes import (
@@ -32,7 +34,7 @@ _Open: TypeAlias = Callable[[Key, Any, Any], Any]
 _Folder: TypeAlias = Path | Mapping[str, bytes]
 # The options of each reader, which a scenario gives as in { file = "herd.xlsx", sheet = 2 }.
 _OPTIONS = {
-    "life_table": ("sheet", "decimal", "encoding"),
+    "life_table": ("sheet", "columns", "decimal", "encoding"),
     "matrix": ("sheet", "decimal", "encoding", "cells", "rows"),
 }
 
@@ -64,7 +66,7 @@ def _scenario(content: str | bytes, source: str, folder: _Folder) -> Scenario:
         from diffpop.readers import read_life_table, read_matrix
 
         name, options = _name_and_options(key, given)
-        file, seen = _beside(key, folder, name), (name, *sorted(options.items()))
+        file, seen = _beside(key, folder, name), (name, repr(sorted(options.items())))
         if key[-1] == "matrix":
             if reproduction is not None:
                 options["reproduction"] = _beside((*key[:-1], "reproduction"), folder, reproduction)
@@ -141,19 +143,33 @@ def _name_and_options(key: Key, given: Any) -> tuple[Any, dict[str, Any]]:
         raise ScenarioError(key, 'this needs the name of the table, as file = "herd.xlsx".')
     options = {name: value for name, value in given.items() if name != "file"}
     for name, value in options.items():
-        if not (isinstance(value, str) or (name == "sheet" and type(value) is int)):
+        if name == "columns":
+            options[name] = _roles((*key, name), value)
+        elif not (isinstance(value, str) or (name == "sheet" and type(value) is int)):
             raise ScenarioError((*key, name), f"this must be text in quotes, not {shown(value)}.")
     return given["file"], options
 
 
+def _roles(key: Key, given: Any) -> dict[str, Any]:
+    """The headings of a life table's columns, by role. The heading "none" leaves a role empty."""
+    listed = given.values() if isinstance(given, dict) else [None]
+    if not all(isinstance(x, str) for one in listed for x in (one if type(one) is list else [one])):
+        raise ScenarioError(key, 'give headings in quotes, as in { births = "Calves" }.')
+    return {role: None if names == "none" else names for role, names in given.items()}
+
+
 def _read(key: Key, reader: Callable[..., Any], file: Any, options: dict[str, Any]) -> Any:
     """A table. If an option would settle a doubt, the message spells it as a scenario does."""
-    with blamed(key):
-        try:
-            return reader(file, **options)
-        except InputError as error:
-            spelling = rf"\1, as in {key[-1]} = {{ file = ..., \1 = ... }}"
-            raise InputError(re.sub(r"--(\w+) \(\w+= in Python\)", spelling, str(error))) from None
+
+    def spell(name: str, value: Any) -> str:
+        text = "..." if value is None else json.dumps(value, ensure_ascii=False)
+        if name == "columns":
+            ((role, names),) = value.items()
+            text = f"{{ {role} = {json.dumps(names or 'none', ensure_ascii=False)} }}"
+        return f"{name}, as in {key[-1]} = {{ file = ..., {name} = {text} }}"
+
+    with blamed(key), options_spelled(spell):
+        return reader(file, **options)
 
 
 def _beside(key: Key, folder: _Folder, name: Any) -> Any:

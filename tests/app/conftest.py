@@ -39,7 +39,7 @@ def browser():
 
 
 @pytest.fixture(scope="module")
-def address(browser):
+def address():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         server = uvicorn.Server(uvicorn.Config(create_app(), log_config=None))
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)

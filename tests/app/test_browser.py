@@ -2,6 +2,7 @@
 
 import io
 import json
+import time
 import tomllib
 import zipfile
 
@@ -11,6 +12,8 @@ import pytest
 from playwright.sync_api import expect
 
 import diffpop as dp
+from diffpop._runtime.progress import checkpoint
+from diffpop.app._guard import MAX_UPLOAD
 
 # Three animals that never breed. It has the form of the Ndumu example, and shares its program.
 DWINDLING = b"""
@@ -29,14 +32,27 @@ death_sd = 0
 """
 
 
+def endless(*_):
+    """Work that only cancelling can end. No later job runs until it has."""
+    while True:
+        checkpoint(share=0.5)
+        time.sleep(0.05)
+
+
 def results_json(visit):
     with zipfile.ZipFile(visit.download("Results")) as archive:
         return json.loads(archive.read("results.json"))
 
 
-def test_an_example_then_an_upload(visit, tmp_path):
+def test_an_example_then_an_upload(visit, tmp_path, monkeypatch):
     page = visit.page
-    visit.choose("Open an example", "White rhino on Ndumu Reserve")
+    with monkeypatch.context() as patch:
+        patch.setattr(dp.Scenario, "run", endless)
+        visit.choose("Open an example", "White rhino on Ndumu Reserve")
+        expect(page.locator(".job progress")).to_have_attribute("value", "0.5")
+        visit.press("Cancel")
+    expect(page.locator("#standing")).to_contain_text("Cancelled.")
+    visit.press("run it again")
     expect(visit.results()).to_contain_text("The chance of extinction within 50 years: No removal")
     visit.tab("Compare")
     expect(visit.results().get_by_role("cell", name="Quota of 3").first).to_be_visible()
@@ -182,35 +198,49 @@ def test_a_metapopulation_from_blank_tables(visit, compilations):
 
 
 @pytest.mark.usefixtures("optimised")
-def test_advice_from_a_survey_table(visit):
+def test_advice_from_a_survey_table(visit, monkeypatch):
     page = visit.page
     noise = np.random.default_rng(0).normal(0, 0.02, 12).cumsum()
     counts = np.round(400 * np.exp(0.08 * np.arange(12) + noise))
     rows = [f"{2000 + year};{count:.0f};{count / 3:.0f}" for year, count in enumerate(counts)]
     table = "\n".join(["Counts in the <b>park</b>", "Year;Aerial;Ground", *rows])
     visit.tab("Assessment")
+    posts = []
+    page.on("request", lambda request: posts.extend([request] * (request.method == "POST")))
+    visit.upload("survey_file", "big.csv", bytes(MAX_UPLOAD + 1))
+    expect(page.get_by_role("alert")).to_contain_text("big.csv is larger than the app's limit")
+    assert posts == []
     visit.upload("survey_file", "park.csv", table.encode())
     confirm = page.get_by_role("button", name="Confirm and assess")
     expect(page.get_by_role("alert")).to_contain_text("the counts may be in any of 'Aerial'")
     expect(confirm).to_be_disabled()
     visit.screenshot("columns")
     visit.choose("Role of Aerial", "Count")
-    expect(page.locator("#question")).to_contain_text("Columns not used: 'Ground'")
+    expect(page.locator("#question .warning")).to_contain_text("Not used: 'Ground'")
 
     visit.type("Acceptable risk", "5")
     expect(page.get_by_role("alert")).to_have_text("5 must be above 0 and at most 1.")
     visit.type("Acceptable risk", "10%")
-    visit.type("Years ahead", "10")
     page.get_by_text("More settings").click()
+    with monkeypatch.context() as patch:
+        patch.setattr("diffpop.assessment.findings.posterior_of", endless)
+        confirm.click()
+        expect(page.locator(".job")).to_contain_text("Separating survey error from real change")
+        visit.press("Cancel")
+    expect(page.locator(".job")).to_have_count(0)
+    visit.type("Years ahead", "10")
     visit.type("Replicates", "400")
     visit.choose("Kind of noise", "In the population")
     confirm.click()
     page.locator("#advice iframe, #question [role=alert]").wait_for()
     assert page.get_by_role("alert").all_inner_texts() == []
     advice = page.frame_locator("#advice iframe").locator(".answer").inner_text()
+    warning = page.frame_locator("#advice iframe").locator(".answer + .warning")
+    expect(warning).to_contain_text("“Not used” in the menu above 'Ground'")
+    assert "--" not in page.frame_locator("#advice iframe").locator("body").inner_text()
     visit.screenshot("advice")
 
-    surveys = dp.read_surveys(io.StringIO(table), count="Aerial")
+    surveys = dp.read_surveys(io.StringIO(table), count="Aerial", columns={"ignore": "Ground"})
     expected = dp.assess(
         surveys, key=jax.random.key(0), years=10, risk=0.1, replicates=400, noise="process"
     )

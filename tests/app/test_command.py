@@ -38,6 +38,12 @@ def test_a_port_in_use(run, monkeypatch):
         assert port != taken
 
 
+def test_another_address_to_answer_at(run):
+    assert run("--port", "0", "--allow-host", "localhost:9000")[0].exit_code == 0
+    result, _ = run("--port", "0", "--allow-host", "http://park.example")
+    assert (result.exit_code, "takes NAME or NAME:PORT" in result.stderr) == (2, True)
+
+
 def test_without_the_extra_it_says_what_to_install(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "shiny", None)
     result, _ = run()

@@ -10,8 +10,8 @@ import diffpop as dp
 from diffpop.app._entries import typed_number
 from diffpop.app._fields import TABS, Field
 from diffpop.app._form import Layout
+from diffpop.app._jobs import Outcome
 from diffpop.app._results import Results
-from diffpop.app._session import Outcome
 from diffpop.app._writing import document_of, placed
 from diffpop.scenario import Scenario, ScenarioError
 from diffpop.scenario.bundled import bundled_names

@@ -1,11 +1,19 @@
 """The columns that the Assessment tab shows are those that the reader uses."""
 
 import io
+import re
+from pathlib import Path
 
+import jax
 import openpyxl
+import pytest
 
-from diffpop.app._columns import read
-from diffpop.app._question import Question, blamed, reworded
+import diffpop as dp
+from diffpop._options import options_spelled
+from diffpop.app import _columns
+from diffpop.app._question import Question, blamed, in_form
+
+read = options_spelled(in_form)(_columns.read)
 
 
 def opened(content):
@@ -40,12 +48,43 @@ def test_a_column_can_be_given_another_role():
 
 def test_losses_of_an_unclear_kind_wait_for_a_choice():
     question = opened("Year,Count,Translocated\n2000,50,2\n2001,55,3\n")
-    fault = reworded(read(question.upload()).fault)
-    assert "the menus above the columns" in fault
-    assert "--" not in fault
+    assert "“Removed” in the menu above 'Translocated'" in read(question.upload()).fault
     assert roles(question)["Translocated"] == ""
     choose(question, "Translocated", "introductions")
     assert read(question.upload()).surveys.introductions.tolist() == [2, 3]
+
+
+def test_mixed_losses_are_asked_about_in_the_apps_terms():
+    question = opened((Path(__file__).parents[1] / "readers/cases/loss_mixed.csv").read_bytes())
+    assert "use “Removed” in the menus above 'Sold' and 'Hunted'." in read(question.upload()).fault
+    assert list(roles(question).values()) == ["time", "count", "", "", ""]
+    for column in ("Sold", "Hunted", "Donated"):
+        choose(question, column, "removals")
+    assert read(question.upload()).surveys.removals.tolist() == [10, 10, 12]
+
+
+def test_a_doubted_column_is_added_to_the_one_that_was_read():
+    question = opened("Year,Count,Sold,Speared\n2000,50,2,1\n2001,55,3,4\n")
+    with pytest.warns(dp.DiffpopWarning, match="“Not used” in the menu above 'Speared'"):
+        assert roles(question)["Speared"] == "doubted"
+    choose(question, "Speared", "removals")
+    assert read(question.upload()).surveys.removals.tolist() == [3, 7]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("year,count,estimate\n1998,1,2", "year,rain\n1998,7", "site,count\nA,5\nB,6"),
+        *("year;count\n1998;2,230", "date,count\n03/04/1998,5", "year,count,lower,upper\n1,5,6,9"),
+        *("year,count,total deaths,poached\n1998,5,2,1", "site,year,count\nA,1,5\n,2,6\nB,1,7"),
+        *("site,year,count\nA,1,5\nB,1,6", "camp,year,count\nA,1,5\nA,2,6\nB,1,7\nB,2,8"),
+        *("year,count,se,sem\n1,5,1,1", "year,season,count\n1,2,5", "é è ê\n1\udce9"),
+    ],
+)
+def test_no_question_names_a_flag_or_an_argument(text):
+    fault = read(opened(text.encode(errors="surrogateescape")).upload()).fault
+    assert re.search("“.+”", fault)
+    assert not re.search(r"--|Python|\w=", fault)
 
 
 def test_years_under_an_unknown_heading():
@@ -67,7 +106,7 @@ def test_a_sheet_and_a_population_are_offered():
     question = opened(file.getvalue())
     reading = read(question.upload())
     assert reading.sheets == ["Rhino", "Lion"]
-    assert reworded(reading.fault).endswith("Choose one with “Sheet”.")
+    assert reading.fault.endswith("Choose one with “Sheet”.")
     question.apply({"action": "option", "field": "sheet", "value": "Lion"})
     assert read(question.upload()).populations == ["North", "South"]
     question.apply({"action": "option", "field": "population", "value": "South"})
@@ -85,7 +124,8 @@ def test_settings_start_at_the_librarys_defaults_and_keep_their_mistakes():
 
 
 def test_the_workflows_messages_are_put_in_the_forms_words():
-    message = "If it is in thousands, say so with --unit 1000 (unit= in Python)."
-    assert blamed(message) == "unit"
-    assert reworded(message) == "If it is in thousands, say so with “Unit” set to 1000."
-    assert reworded("risk must be between 0 and 1") == "Acceptable risk must be between 0 and 1"
+    with options_spelled(in_form), pytest.raises(dp.InputError) as caught:
+        dp.assess(dp.Surveys([1, 2, 3], [1.5, 2.5, 3]), key=jax.random.key(0))
+    assert "say so with “Unit” set to 1000," in str(caught.value)
+    assert blamed(str(caught.value))[0] == "unit"
+    assert blamed("risk must be below 1") == ("risk", "Acceptable risk must be below 1")

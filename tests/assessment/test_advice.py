@@ -4,10 +4,13 @@ import json
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import diffpop as dp
 from diffpop.assessment import candidates
+from diffpop.cli import application
 
 KEY = jax.random.key(0)
 QUICK = {"key": KEY, "replicates": 2000}
@@ -193,6 +196,18 @@ def test_a_table_in_thousands_needs_its_unit():
         dp.assess(scaled, **QUICK)
     result = dp.assess(scaled, unit=1000, noise="process", **QUICK)
     assert result.today[2] == pytest.approx(table["count"][-1])
+
+
+def test_an_unused_column_is_named_beside_the_advice(tmp_path):
+    table = pd.DataFrame(herd(12, 0.08, 400, 10)).assign(Speared=[0] * 9 + [25, 45, 60])
+    (table / [1, 1000, 1000, 1000]).to_csv(tmp_path / "park.csv", index=False)
+    options = ["--replicates", "500", "--unit", "1000", "--out", str(tmp_path)]
+    result = CliRunner().invoke(application(), ["assess", str(tmp_path / "park.csv"), *options])
+    after = result.stdout.partition("can be removed each year")[2]
+    assert after.partition("Warning: ")[2].startswith("Not used: 'Speared'")
+    assert "'Speared'" in json.loads((tmp_path / "results.json").read_text())["warnings"][0]
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index("can be removed") < page.index("Speared") < page.index("<img")
 
 
 def test_later_losses_and_a_surge_in_deaths():

@@ -37,6 +37,13 @@ def test_the_whole_analysis(run, tmp_path, released_keys):
     assert (folder / "entries.csv").read_text().splitlines()[1].startswith("'=calf,<b>cow,0.5,")
 
 
+def test_a_doubt_about_the_file_is_in_the_results(run, tmp_path):
+    result = run("0,0.5\n2,0.8\n", "--json")
+    assert "looks transposed" in json.loads(result.stdout)["warnings"][0]
+    assert "Warning: herd.csv: the matrix looks transposed" in result.stderr
+    assert "looks transposed" in (tmp_path / "herd-matrix/report.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize("text", ["0.9,0\n0.1,0.9\n", "0,0\n0.5,0\n"])
 def test_results_that_do_not_exist_are_null_and_explained(run, text):
     result = run(text, "--counts", "1,1", "--json")

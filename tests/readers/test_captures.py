@@ -55,6 +55,12 @@ def test_a_data_frame_and_ages_from_one():
     assert dp.read_captures(frame, youngest=1).age.tolist() == [0, 1]
 
 
+def test_a_marked_row_is_read_or_warned_of():
+    assert len(read("ch,n\n011,4\n*110,7\n").animals) == 2
+    with pytest.warns(dp.DiffpopWarning, match="hold numbers: line 3"):
+        assert len(read("ch,n\n011,4\n#1100,7\n").animals) == 1
+
+
 def test_a_column_that_may_hold_frequencies_is_not_passed_over():
     text = "ch,shrikes\n011,4\n110,7\n"
     with pytest.warns(dp.DiffpopWarning, match=r"one animal.*'shrikes'"):

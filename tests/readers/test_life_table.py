@@ -1,4 +1,5 @@
 import io
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -10,8 +11,11 @@ from diffpop.data import read_life_table
 HEAD = "class,female_survival,male_survival,births\n"
 
 
-def read(text):
-    return read_life_table(io.StringIO(text))
+CASES = Path(__file__).with_name("cases")
+
+
+def read(text, **options):
+    return read_life_table(io.StringIO(text), **options)
 
 
 def test_the_bundled_table():
@@ -46,6 +50,76 @@ def test_the_same_as_a_clean_file(text):
     assert table.weights is table.initial is None
 
 
+TEXTBOOK = {
+    "survivorship": (CASES / "life_lx.csv").read_text(),
+    "numbers alive": "x,nx,bx\n0,1000,0\n1,500,0.8\n2,300,1.5\n3,100,1.2\n4,0,",
+    "S(x)": "x,S(x),b(x)\n0,500,0\n1,250,0.8\n2,150,1.5\n3,50,1.2\n4,0,0",
+    "in words": "Age (years),Number alive at start of year,Number of deaths,Female offspring\n"
+    "0-1,50,25,0\n1-2,25,10,0.8\n2-3,15,10,1.5\n3-4,5,5,1.2\n4-5,0,,",
+    "every column": "x,ax,lx,dx,qx,Lx,Tx,ex,Fx,mx,lxmx,x lx mx\n0,10,1,5,.5,.75,1,1,0,0,0,0\n"
+    "1,5,.5,2,.4,.4,1,1,4,.8,.4,.4\n2,3,.3,2,2/3,.2,1,1,4.5,1.5,.45,.9\n"
+    "3,1,.1,1,1,.05,1,1,1.2,1.2,.12,.36\n4,0,0,-,-,0,0,-,0,0,0,0\nSum,,,,,,,,,,.97,1.66",
+    "lx beside Lx": "x,Lx,lx,mx\n0,.75,1,0\n1,.4,.5,.8\n2,.2,.3,1.5\n3,.05,.1,1.2\n4,0,0,0",
+    "per thousand": "x,1000qx,lx,mx\n0,500,1000,0\n1,400,500,.8\n2,667,300,1.5\n"
+    "3,1000,100,1.2\n4,,0,",
+    "percent surviving": "age,% surviving,mx\n0,100,0\n1,50,.8\n2,30,1.5\n3,10,1.2\n4,0,0",
+    "across": "age,0,1,2,3,4\nlx,1,.5,.3,.1,0\nmx,0,.8,1.5,1.2,0",
+    "commented headings": "# x lx mx\n0 1 0\n1 .5 .8\n*2 .3 1.5\n3 .1 1.2\n4 0 0",
+}
+
+
+@pytest.mark.parametrize("text", TEXTBOOK.values(), ids=TEXTBOOK)
+def test_tables_as_textbooks_print_them(text):
+    with pytest.warns(dp.DiffpopWarning, match="daughters"):
+        table = read(text)
+    assert_allclose(table.survival, [[0.5, 0.6, 1 / 3, 0]])
+    assert table.births.tolist() == [0, 0.8, 1.5, 1.2]
+
+
+def test_fec_and_an_interval_between_births():
+    assert read_life_table(CASES / "life_fec.csv").births.tolist() == [0, 0.1, 0.4]
+    given = {"birth_interval": "Birth interval"}
+    assert_allclose(
+        read_life_table(CASES / "birth_interval.csv", columns=given).births, [0, 1 / 3, 0.4]
+    )
+    assert read("age,px,births,birth interval\n0,1,0.5,2").births == 0.5
+
+
+@pytest.mark.parametrize(
+    ("text", "warning", "survival"),
+    [
+        ("age,px,fec\n0,0.5,0\n1,,1", "last class, so none do", [0.5, 0]),
+        ("age,qx,fec\n0,0.5,0\n1,-,1", "last class, so none do", [0.5, 0]),
+        ("age,lx,fec\n0,1,0\n1,0.5,1", "last class, so none do", [0.5, 0]),
+        ("age,px,fec\n0,0.5,-\n1,0.8,1", "read as no births", [0.5, 0.8]),
+        ("age,px,fec\n0,0.5,0\n1,0.8,1\n# 2,0.9,1", "hold numbers: line 4", [0.5, 0.8]),
+        ("age,survival,fec\n0,1,0\n1,0.5,1\n2,0.2,1", "falls from 1", [1, 0.5, 0.2]),
+    ],
+)
+def test_what_was_assumed_is_warned_of(text, warning, survival):
+    with pytest.warns(dp.DiffpopWarning, match=warning):
+        assert read(text).survival.tolist() == [survival]
+
+
+def test_two_cohorts():
+    table = read("age,lx females,lx males,fec\n0,1,1,0\n1,0.5,0.4,1\n2,0.2,0,1\n3,0,0,0")
+    assert_allclose(table.survival, [[0.5, 0.4, 0], [0.4, 0, 0]])
+
+
+def test_columns_decide():
+    text = "Ika,Elossa,Uros,Poikaset,px\n0,0.5,0.4,0,0.1\n1,0.8,0.7,2,0.1"
+    given = {"classes": "ika", "survival": ["Elossa", "Uros"], "births": "Poikaset"}
+    table = read(text, columns=given)
+    assert (table.survival.tolist(), table.births.tolist()) == ([[0.5, 0.8], [0.4, 0.7]], [0, 2])
+    cohort = read("age,left\n0,8\n1,2\n2,0", columns={"alive": "left", "births": None})
+    assert (cohort.survival.tolist(), cohort.births.tolist()) == ([[0.25, 0]], [0, 0])
+    assert read("age,survival,px,births\n0,1,0.5,0", columns={"ignore": "px"}).survival == 1
+    with pytest.raises(dp.InputError, match="Did you mean 'births'"):
+        read(text, columns={"survival": "px", "birth": "Poikaset"})
+    with pytest.raises(dp.InputError, match="just one of survival, mortality"):
+        read(text, columns={"survival": "px", "mortality": "Uros"})
+
+
 def test_one_sex_and_unused_columns():
     with pytest.warns(dp.DiffpopWarning, match="daughters"):
         table = read("x,lx,px,mx\n0,1,0.5,0\n1,0.5,0.8,0.6")
@@ -61,7 +135,13 @@ def test_one_sex_and_unused_columns():
         (HEAD + "1,0.9,0.9,0\n1,0.9,0.9,0", "line 3: '1' repeats line 2"),
         (HEAD + "1,1,1,0\n2,1,1,0\n4,1,1,0", "line 4: class 4 follows 2"),
         (HEAD + "calf,1,1,0\nyoung,,,\nadult,1,1,0", "line 3: 'female_survival' is missing"),
-        ("age,lx,births\n0,1,0\n1,0.5,1", "survival from birth"),
+        ("age,lx,births\n0,1,0\n1,0.5,1\n2,0.6,1", "line 4: 'lx' rises"),
+        ("age,lx,births\n0,1,0\n1,,1\n2,0.2,1", "line 3: 'lx' is missing"),
+        ("age,survival,births\n0,0.5,1\n1,0.5,\n2,0.5,1", "line 3: 'births' is missing"),
+        ("age,Sx,births\n0,95,0\n1,90,1", "'95' in 'Sx' must be from 0 to 1"),
+        ("age,px,Calving interval\n0,1,0", "time between births.*'birth_interval'"),
+        ("age,px,Years between births\n0,1,0", "time between births"),
+        ("age,px,Age at first birth\n0,1,4", "no column holds females' births"),
         ("age,survival\n0,1", "no column holds females' births"),
         ("age,male survival,births\n0,1,0", "no survival for females"),
         ("age,survival,px,births\n0,1,1,0", "any of 'survival', 'px'"),

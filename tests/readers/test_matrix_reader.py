@@ -1,4 +1,6 @@
 import io
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 import diffpop as dp
 
+CASES = Path(__file__).with_name("cases")
 A = [[0, 0.25, 1.5], [0.8, 0.5, 0], [0, 0.25, 0.95]]
 STAGES = ("calf", "young", "adult")
 BARE = "0,0.25,1.5\n0.8,0.5,0\n0,0.25,0.95\n"
@@ -57,6 +60,10 @@ def test_without_names(text):
     matrix = read(text)
     assert_array_equal(np.asarray(matrix), A)
     assert matrix.stages == ("stage 1", "stage 2", "stage 3")
+
+
+def test_a_title_does_not_cut_the_columns_below_it():
+    assert read('"Parc national, été"\n\n0.0 0.0\n0.0 0.5').A.tolist() == [[0, 0], [0, 0.5]]
 
 
 def test_data_frames():
@@ -132,6 +139,49 @@ def test_options_decide():
 def test_what_cannot_be_read_is_named(text, message):
     with pytest.raises(dp.InputError, match=message):
         read(text)
+
+
+def growth(matrix):
+    return max(abs(np.linalg.eigvals(matrix.A)))
+
+
+@pytest.mark.parametrize("top", ["0,1,2,3", "3,1,2,3", "NA,1,2,3", "0,0,1,2", ",1,2,3", "to,1,2,3"])
+def test_stage_numbers_are_not_entries(top):
+    text = (CASES / "matrix_numbered.csv").read_text().replace("0,1,2,3", top)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*taken as the same stages")
+        assert growth(read(text)) == pytest.approx(1.148851, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "text", ["0,1,2\n0.5,0,0\n0,0.5,0", "0,0,1\n0,0.5,0\n1,0.3,0", "0.5,0.1,0.2\n0.1,0,0\n0.2,0,0"]
+)
+def test_entries_are_not_stage_numbers(text):
+    assert_array_equal(read(text).A, np.loadtxt(io.StringIO(text), delimiter=","))
+
+
+def test_means_and_deviations_are_both_offered():
+    path = CASES / "means_and_sds.txt"
+    with pytest.raises(dp.InputError, match=r"A6:C8 \(from 0.0 0.0 0.6\), A11:C13"):
+        dp.read_matrix(path)
+    assert growth(dp.read_matrix(path, cells="A6:C8")) == pytest.approx(1.11855, abs=1e-5)
+    with pytest.raises(dp.InputError, match="several matrices"):
+        read(f"Survival\n{U}\nFecundity SD\n{F}")
+    with pytest.warns(dp.DiffpopWarning, match="that of errors"):
+        read(f"Standard deviations\n{NAMED}")
+    with pytest.warns(dp.DiffpopWarning, match="A5:C10 .* is not square"):
+        read(f"{BARE}\n{BARE}{BARE}")
+
+
+def test_a_matrix_that_looks_transposed():
+    with pytest.warns(dp.DiffpopWarning, match="looks transposed.*--rows from"):
+        turned = dp.read_matrix(CASES / "transposed.csv")
+    assert_array_equal(dp.read_matrix(CASES / "transposed.csv", rows="from").A, turned.A.T)
+    assert_array_equal(dp.read_matrix(CASES / "transposed.csv", rows="to").A, turned.A)
+    for matrix in (A, [[0, 3], [0.6, 0.9]], dp.datasets.load("great_fish_mm1").A):
+        assert_array_equal(dp.read_matrix(pd.DataFrame(matrix)).A, matrix)
+        with pytest.warns(dp.DiffpopWarning, match="looks transposed"):
+            dp.read_matrix(pd.DataFrame(matrix).T)
 
 
 def test_rows_and_columns_named_differently():

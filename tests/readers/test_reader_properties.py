@@ -79,7 +79,7 @@ def test_matrices_come_back(size, seed, above, beside, locale, encoding, title):
     rows = title + [[]] + [["stage"] * beside + names] * above + rows
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*not UTF-8")
-        read = dp.read_matrix(saved(rows, locale, encoding))
+        read = dp.read_matrix(saved(rows, locale, encoding), rows="to")
     assert_array_equal(read.A, matrix)
     assert read.stages == tuple(names) or not (above or beside)
 
@@ -87,7 +87,22 @@ def test_matrices_come_back(size, seed, above, beside, locale, encoding, title):
 pieces = st.sampled_from(
     [
         *("year", "count", "se", "cv", "lower", "upper", "site", "sold", "survival", "births"),
-        *("sex", "male", "month", "U", "F", "Total", "1998", "1999", "2000", "1998/99", "1/2/2000"),
+        *(
+            "sex",
+            "male",
+            "month",
+            "lx",
+            "ch",
+            "id",
+            "U",
+            "F",
+            "Total",
+            "1998",
+            "1999",
+            "2000",
+            "1998/99",
+            "1/2/2000",
+        ),
         *("0", "1", "2", "0.5", "2,230", "-1", "5%", "1/0", "²", "NA", "", "", "#", '"', "a"),
     ]
 )
@@ -97,7 +112,13 @@ pieces = st.sampled_from(
 @given(st.lists(st.lists(pieces, max_size=5), max_size=6), st.sampled_from(",;\t "))
 def test_any_text_gives_a_result_or_an_input_error(rows, delimiter):
     text = "\n".join(delimiter.join(row) for row in rows)
-    for reader in (dp.read_surveys, read_populations, dp.read_matrix, read_life_table):
+    for reader in (
+        dp.read_surveys,
+        read_populations,
+        dp.read_matrix,
+        read_life_table,
+        dp.read_captures,
+    ):
         with warnings.catch_warnings(), contextlib.suppress(dp.InputError):
             warnings.simplefilter("ignore", dp.DiffpopWarning)
             assert reader(io.StringIO(text)) is not None

@@ -41,7 +41,7 @@ SAME = {
     "totals": HEAD + BODY + "Total,,16\nMax,2230,12\n* aerial\nSource: Smith, 2012",
     "unlabelled total": HEAD + BODY + ",,16",
     "footnote marks": HEAD + "1998*,2230†,4\n1999,,0\n2000,950¹,12 [a]",
-    "comments and gaps": HEAD + "1998,2230,4\n\n,,\n#1999,7,7\n1999,,0\n2000,950,12",
+    "comments and gaps": HEAD + "1998,2230,4\n\n,,\n# no flight\n1999,,0\n2000,950,12",
     "repeated headings": HEAD + "1998,2230,4\n" + HEAD + "1999,,0\n2000,950,12",
     "commented headings": "# year count removals\n1998 2230 4\n1999 nan 0\n2000 950 12",
     "unsorted": HEAD + "2000,950,12\n1998,2230,4\n1999,,0",
@@ -109,7 +109,6 @@ REFUSED = [
     ("year,count,poached,total losses\n1998,50,1,3", "'total losses' may hold"),
     ("year,count,in,out\n1998,50,1,3", "'in' may hold"),
     ("year,ground count,aerial\n1998,44,50", "any of 'ground count', 'aerial'"),
-    ("year,count,mortality\n1998,500,0.03", "seems to hold rates"),
     ("year,count,transect estimate\n1998,5,6", "any of 'count', 'transect estimate'"),
     ("year,count by observer,wind\n1998,5,6", "any of 'count by observer', 'wind'"),
     ("year,North,Area 2\n1998,5,6", "any of 'North', 'Area 2'"),
@@ -144,7 +143,8 @@ def test_options_decide():
     added = read("year,count,sold,shot\n1998,5,1,2", columns={"removals": ["sold", "shot"]})
     assert added.removals == 3
     beside = "year,count,,year,removals\n1998,5,,2005,1"
-    assert read(beside, time="column A").losses == {}
+    with pytest.warns(dp.DiffpopWarning, match="Not used: 'removals'"):
+        assert read(beside, time="column A").losses == {}
 
 
 @pytest.mark.parametrize(

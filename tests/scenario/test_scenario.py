@@ -222,16 +222,27 @@ def test_a_mistake_keeps_its_key_between_processes():
         ('life_tabel = "ages.csv"', "Did you mean 'life_table'"),
         ('life_table = { file = "ages.csv", shet = 2 }', "Did you mean 'sheet'"),
         ('life_table = { file = "ages.csv", decimal = [] }', "decimal: this must be text"),
+        ('life_table = { file = "ages.csv", columns = 2 }', "columns: give headings in quotes"),
+        ('life_table = "gap.csv"', r'columns = \{ birth_interval = "calving interval" \} \}'),
         ("life_table = { sheet = 2 }", "needs the name of the table"),
     ],
 )
 def test_mistakes_with_life_tables(keys, message, tmp_path):
     (tmp_path / "ages.csv").write_text("survival,births\n0.8,0.3\n")
+    (tmp_path / "gap.csv").write_text("survival,calving interval\n0.8,4\n")
     (tmp_path / "bad.csv").write_text("survival,births\n80,0.3\n")
     text = SMALL.replace('"BirthDeath"\nbirth = 0.14\ndeath = 0.08', f'"AgeStructured"\n{keys}')
     (tmp_path / "park.toml").write_text(text)
     with pytest.raises(dp.InputError, match=message):
         dp.read_scenario(tmp_path / "park.toml")
+
+
+def test_a_life_tables_columns_can_be_named():
+    table = '{ file = "a.csv", columns = { survival = "S", birth_interval = "Gap" } }'
+    process = f'"AgeStructured"\nnewborn_survival = 1\nlife_table = {table}'
+    text = SMALL.replace('"BirthDeath"\nbirth = 0.14\ndeath = 0.08', process)
+    (found,) = parse_scenario(text, tables={"a.csv": b"S,Gap\n0.8,4"}).to_dict()["process"]
+    assert (found["survival"], found["births"]) == ([[0.8]], [0.25])
 
 
 def test_a_table_that_comes_with_the_text_and_needs_an_option():

@@ -17,10 +17,10 @@ function describe(element) {
   };
 }
 
-function send(elements) {
+function send(elements, edit = describe) {
   const form = elements[0].closest("[data-form]").dataset.form;
   for (const element of elements) {
-    (waiting[form] ??= []).push({ number: ++count, ...describe(element) });
+    (waiting[form] ??= []).push({ number: ++count, ...edit(element) });
     element.typing = false;
     unsaved ||= form === "viability" && "field" in element.dataset;
   }
@@ -39,6 +39,17 @@ function act(element) {
 const CONTROL = ":is([data-field], [data-action], [data-input])";
 
 document.addEventListener("change", ({ target }) => target.matches(CONTROL) && act(target));
+
+// A file past the limit is not sent at all. This runs before Shiny's own handler.
+document.addEventListener("change", (event) => {
+  const { target } = event;
+  const most = target.closest("[data-most]")?.dataset.most;
+  const large = most && [...target.files].find((file) => file.size > most);
+  if (!large) return;
+  event.stopImmediatePropagation();
+  send([target], () => ({ action: "oversize", value: large.name }));
+  target.value = "";
+}, true);
 
 document.addEventListener("click", ({ target }) => {
   const button = target.closest(`button${CONTROL}`);
