@@ -49,7 +49,8 @@ class Block:
 
 def stage_key(cell: Cell) -> str:
     """A stage's name without what differs between a row's and a column's copy of it."""
-    return re.sub(r"^(from|to)\b[ :]*|^x(?=\d)|[ ._]", "", written(cell).casefold())
+    text = written(sizes([cell])[0] if is_number(cell) else cell).casefold()
+    return re.sub(r"^(from|to)\b[ :]*|^x(?=\d)|[ ._]", "", text)
 
 
 def block_at(sheet: Sheet, cells: str) -> Block:

@@ -150,6 +150,8 @@ def _from_table(roles: Roles, youngest: int | None) -> Histories:
     history, animals, age, group = map(roles.take, CAPTURES.offered)
     occasions = roles.use("occasions", _occasions(sheet, table.names) if history < 0 else [])
     table.skip_others(0, occasions or [history], "is not a history.")
+    if all(str(cell).endswith(".0") and isinstance(cell, str) for cell in table.cells(history)):
+        raise sheet.error("every history ends in '.0', as a number would. Save them as text.")
     for row, cell in zip(table.rows, table.cells(history), strict=True):
         if isinstance(cell, float):
             cell = f"{cell:.0f}" if cell.is_integer() and cell < 1e15 else repr(cell)

@@ -142,7 +142,8 @@ class Columns(Roles):
         table, names = self.table, self.table.names
         possible = self.seeming("count", None, "part", "some", "index")
         numeric = list(filter(table.has_numbers, possible))
-        numeric = list(itertools.filterfalse(self._numbers_rows, numeric)) or numeric
+        later = [column for column in numeric if column > self.time or self.free[column]]
+        numeric = list(itertools.filterfalse(self._numbers_rows, numeric)) or later
         headed = [column for column in numeric if self.free[column] == "count"]
         unknown = [c for c in numeric if self.free[c] is None and mostly_numeric(table.values(c))]
         # A bare total beside columns of unknown meaning may be the sum of several populations.

@@ -144,7 +144,8 @@ def table_under(sheet: Sheet, rows: list[Row], keys: Callable[[Row], list[int]])
         data = [r for r in body if r.cells != row.cells and not _is_remark(r, columns)]
         if any(_is_rated(each, columns) for each in data[:3]):
             rated = [i for i, r in enumerate(data) if _is_rated(r, [0, *columns])]
-            units = rated[0] > 0 and not any(is_missing(data[0].at(column)) for column in columns)
+            units = not (holds_data(data[0]) or any(is_missing(data[0].at(c)) for c in columns))
+            units = units and rated[0] > 0
             return Table(sheet, [header], data[units : rated[-1] + 1], body)
     return None
 

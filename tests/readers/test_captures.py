@@ -79,6 +79,8 @@ def test_a_column_that_may_hold_frequencies_is_not_passed_over():
         ("110 1.5;\n", "a.inp", "line 1: a frequency must be a whole"),
         ("/* none */", "a.inp", "holds no capture histories"),
         ("ch,n\n110,1\n11,2\n", "a.csv", "line 3: .*leading zeros"),
+        ("ch,n\n110.0,1\n101.0,2\n", "a.csv", "ends in '.0'"),
+        ("ch,n,age\ninf,1,0\n101,2,0\n", "a.csv", "line 2: 'inf' is not a history"),
         ("ch,n\n110,1\n000,2\n", "a.csv", "line 3: .*no capture"),
         ("ch,n\n110,1\n011,\n", "a.csv", "line 3: .*not a whole number"),
         ("2001,2002,2004\n1,0,1\n", "a.csv", "must follow each other"),

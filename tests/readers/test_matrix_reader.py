@@ -153,6 +153,11 @@ def test_stage_numbers_are_not_entries(top):
         assert growth(read(text)) == pytest.approx(1.148851, abs=1e-6)
 
 
+def test_stage_numbers_as_numpy_saves_them():
+    np.savetxt(file := io.StringIO(), np.loadtxt(CASES / "matrix_numbered.csv", delimiter=","))
+    assert growth(read(file.getvalue())) == pytest.approx(1.148851, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     "text", ["0,1,2\n0.5,0,0\n0,0.5,0", "0,0,1\n0,0.5,0\n1,0.3,0", "0.5,0.1,0.2\n0.1,0,0\n0.2,0,0"]
 )

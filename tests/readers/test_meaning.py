@@ -182,6 +182,8 @@ def test_counts_near_2000_are_no_years_and_row_numbers_need_a_heading():
     assert read("t,Rhinos\n1,1990\n2,1992\n3,1995").count.tolist() == [1990, 1992, 1995]
     with pytest.raises(dp.InputError, match=r"no column of years.*--time"):
         read("i,Rhinos\n1,1850\n2,1920\n3,1990")
+    with pytest.raises(dp.InputError, match="no column holds counts"):
+        read("i,ti,Ni\n1,2001,\n2,2002,\n3,2003,")
     with pytest.raises(dp.InputError, match="times may be in any of 'From', 'To'"):
         read("From,To,N\n2001,2002,5\n2002,2003,6")
 
