@@ -1,6 +1,7 @@
 """The errors and the warning that diffpop raises on purpose. Tell them apart by type."""
 
 import contextlib
+import contextvars
 import difflib
 import inspect
 import warnings
@@ -8,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 _NOT_THE_CALLER = ("diffpop", "jax", "equinox", "contextlib")
+_held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
 
 
 class InputError(ValueError):
@@ -34,6 +36,10 @@ class DiffpopWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a `DiffpopWarning`, at the line of the user's code that led to it."""
+    if (held := _held.get()) is not None:
+        if message not in held:
+            held.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
         frame, level = frame.f_back, level + 1
@@ -42,19 +48,15 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Put the text of each of diffpop's warnings in a list, once, in place of showing it."""
-    texts, seen, show = [], set(), warnings.showwarning
+    """Put the text of each of diffpop's warnings in a list, once, in place of showing it.
 
-    def hold(message: Warning | str, category: type[Warning], *more: Any) -> None:
-        if category is not DiffpopWarning:
-            show(message, category, *more)
-        elif str(message) not in seen:
-            seen.add(str(message))
-            texts.append(str(message))
-
-    with warnings.catch_warnings(action="always", category=DiffpopWarning):
-        warnings.showwarning = hold  # pyright: ignore[reportAttributeAccessIssue]
+    It holds those of this thread and of the pools that it starts, and no other's.
+    """
+    token = _held.set(texts := [])
+    try:
         yield texts
+    finally:
+        _held.reset(token)
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 from diffpop.app._draft import Draft
@@ -22,6 +23,7 @@ class Editor:
         previous: The draft before a scenario was opened or an alternative removed.
         notice: Why a scenario could not be opened.
         notes: How the tables that were uploaded with it were read.
+        cautions: The warnings from reading them.
         cancelled: The request that was stopped. It is not run again until asked for.
     """
 
@@ -33,12 +35,13 @@ class Editor:
     measure: str = "extinction"
     notice: str = ""
     notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
     cancelled: Request | None = None
 
-    def open(self, draft: Draft, notes: tuple[str, ...] = ()) -> None:
+    def open(self, draft: Draft, notes: tuple[str, ...] = (), cautions: Sequence[str] = ()) -> None:
         self.draft, self.previous, self.variant, self.notice = draft, self.draft, 0, ""
         self.tab, self.view, self.notes = "population", "risk", notes
-        self.cancelled = None
+        self.cautions, self.cancelled = tuple(cautions), None
 
     def apply(self, edit: Edit) -> None:
         """Act on an edit. One that does not fit the draft raises `LookupError`."""

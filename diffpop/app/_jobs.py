@@ -16,7 +16,7 @@ from diffpop._runtime.threads import Pool
 
 T = TypeVar("T")
 
-# One job at a time: each already uses every core, and Python's warning filters are global.
+# One job at a time: each already uses every core.
 _WORKER = Pool(1)
 # Edits come in bursts, and a change of structure costs a compilation.
 _PAUSE_SECONDS = 0.25

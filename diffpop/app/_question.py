@@ -118,7 +118,8 @@ def in_form(name: str, value: Any) -> str:
         ((role, given),) = value.items()
         names = [repr(one) for one in (given if isinstance(given, list) else [given]) if one]
         menus = f"menu{'s' * (len(names) != 1)} above {' and '.join(names) or 'their columns'}"
-        return f"“{CHOICES[role if names else 'ignore']}” in the {menus}"
+        label = CHOICES.get(role if names else "ignore")
+        return f"“{label}” in the {menus}" if label else f"the {menus}"
     if name == "count":
         return f"“{CHOICES[name]}” in the menu above its column"
     return f"“{LABELS[name]}”" + ("" if value is None else f" set to {value}")

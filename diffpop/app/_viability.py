@@ -8,7 +8,7 @@ from typing import Any
 from shiny import Inputs, Session, reactive, render, req, ui
 
 from diffpop import datasets
-from diffpop._errors import InputError
+from diffpop._errors import InputError, held_warnings
 from diffpop._runtime.settings import carried
 from diffpop.app._draft import Draft
 from diffpop.app._editor import Editor
@@ -56,7 +56,9 @@ def serve(inputs: Inputs, session: Session) -> None:
 
     async def open_draft(make: Callable[[], tuple[Draft, tuple[str, ...]]]) -> None:
         try:
-            editor.open(*await asyncio.to_thread(carried(make)))
+            with held_warnings() as cautions:
+                draft, notes = await asyncio.to_thread(carried(make))
+            editor.open(draft, tuple(note for note in notes if note not in cautions), cautions)
         except Exception as error:  # The draft that is open must outlive any file.
             editor.notice = problem(error)
         form.changed()

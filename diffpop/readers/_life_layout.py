@@ -64,8 +64,8 @@ def _in_order(table: Table, rows: dict[str, Row]) -> dict[str, Row]:
     ages = {name: re.match(r"(?i)(?:age|class)? ?(\d+(?:[.,]\d+)?)", name) for name in rows}
     starts = {name: float(age[1].replace(",", ".")) for name, age in ages.items() if age}
     names = sorted(starts, key=starts.__getitem__) if len(starts) == len(rows) else list(rows)
-    if all(name.removesuffix("+").isdecimal() for name in names):
+    if len(starts) == len(rows) and all(re.fullmatch(r"\d+(\+| ?[-–] ?\d+)?", n) for n in names):
         steps = {(a, b): starts[b] - starts[a] for a, b in itertools.pairwise(names)}
         for a, b in (pair for pair in steps if steps[pair] != min(steps.values())):
-            raise table.sheet.error(f"class {b} follows {a}. Give each class a row.", rows[b])
+            raise table.sheet.error(f"class {b} follows {a}. Give each step a row.", rows[b])
     return {name: rows[name] for name in names}

@@ -77,19 +77,19 @@ def find_blocks(sheet: Sheet) -> list[Block]:
         raise sheet.error(f"there is more here than the limit of {MAX_STAGES} stages allows.")
     grid, lone = sheet.rows, []
     mask = np.zeros((len(grid), max(len(row.cells) for row in grid)), bool)
-    for index, row in enumerate(grid):
-        mask[index, : len(row.cells)] = [_is_entry(c) or is_missing(c or "0") for c in row.cells]
-    live = [index for index, row in enumerate(grid) if not row.is_comment]
-    filled = [index for index in live if grid[index].filled]
+    filled = [index for index, row in enumerate(grid) if row.filled and not row.is_comment]
+    for at, cells in ((at, grid[at].cells) for at in filled):
+        mask[at, : len(cells)] = [_is_entry(cell) or is_missing(cell or "0") for cell in cells]
     # A program's settings, one to a line, may run into the matrices of its file.
-    if mask.sum(1).max() > 2:
-        lone = [at for at in filled if mask[at].sum() == 1 and _is_entry(grid[at].filled[0])]
+    if (entries := np.append(mask.sum(1), 0)).max() > 2:
+        lone = [at for at in filled if entries[at] == 1 and _is_entry(grid[at].filled[0])]
+        lone = [at for at in lone if grid[at].filled[1:] or min(entries[[at - 1, at + 1]]) < 2]
         mask[lone] = False
     for top, left, bottom, right in (frames := list(_frames(grid, filled))):
         mask[top, left : right + 2] = mask[top : bottom + 2, left] = False
         mask[top + 1 : bottom + 1, left + 1 : right + 1] = True
-    patches = list(_patches(sheet, mask, live))
-    # A blank row parts two matrices, unless no square is found that way.
+    patches = list(_patches(sheet, mask, list(range(len(grid)))))
+    # A blank row or a comment parts two matrices, unless no square is found that way.
     if not frames and not any(block.is_square for block in patches):
         joined = list(_patches(sheet, mask, filled))
         patches = joined if any(block.is_square for block in joined) else patches
@@ -143,7 +143,7 @@ def _patches(sheet: Sheet, mask: np.ndarray, among: list[int]) -> Iterator[Block
 
     grid, labels = sheet.rows, ndimage.label(mask[among], np.ones((3, 3)))[0]  # pyright: ignore
     for down, across in ndimage.find_objects(labels) if among else ():
-        rows = [at for at in among[down] if grid[at].filled]
+        rows = [at for at in among[down] if grid[at].filled and not grid[at].is_comment]
         columns = list(range(across.start, across.stop))
         header = grid[_above(sheet, rows[0])] if _above(sheet, rows[0]) < rows[0] else Row("", [])
         while len(rows) > 2 and is_beside(grid[rows[-1]].at(columns[0] - 1)):

@@ -57,9 +57,9 @@ def _sheets(data: bytes, source: str, sheet: str | int | None) -> Iterator[Sheet
             raise InputError(f"{source} is too large to search. Choose with {option('sheet')}.")
         grid, suffix = _grid(found, failures.get(name, {})), f" of sheet {name!r}" * bool(every[1:])
         rows = [Row(f"row {number}{suffix}", row) for number, row in enumerate(grid, 1)]
-        others = listed(repr(each.name) for each in every if each.name != name)
-        notes = [f"Read sheet {name!r}. Sheets not used: {others}."] if others else []
-        yield Sheet(source, rows, name, notes=notes)
+        others = [each.name for each in every if each.name != name]
+        notes = [f"Read sheet {name!r}. Sheets not used: {listed(map(repr, others))}."]
+        yield Sheet(source, rows, name, others=others, notes=notes[: len(others)])
 
 
 def _named(names: list[str], sheet: str | int, source: str) -> str:

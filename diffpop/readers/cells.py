@@ -72,6 +72,7 @@ class Sheet:
         source: The file's name.
         name: The sheet's name, in a workbook.
         delimiter: What parts the cells of a text file. A space stands for any run of them.
+        others: The names of a workbook's other sheets.
         notes: What was assumed in getting this far.
         cautions: What was left out, and could change a result.
     """
@@ -80,6 +81,7 @@ class Sheet:
     rows: list[Row]
     name: str | None = None
     delimiter: str | None = None
+    others: Sequence[str] = ()
     notes: list[str] = dataclasses.field(default_factory=list)
     cautions: list[str] = dataclasses.field(default_factory=list)
 

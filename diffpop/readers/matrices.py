@@ -76,8 +76,10 @@ def read_matrix(
         cautions.append(
             "the matrix looks transposed, since its animals move back through the stages or are "
             "born into later ones. A row is read as the stage entered. If it is the stage left, "
-            f"use {option('rows', 'from')}. If not, {option('rows', 'to')} confirms it."
+            f"use {option('rows', 'from')}. If not, use {option('rows', 'to')}."
         )
+    if len(A) > 2 and (np.diag(A, -1) > 1).all():
+        cautions.append("every entry below the diagonal is over 1. A percentage needs its % sign.")
     if cells is None and _part(blocks[0]) == "errors":
         cautions.append(f"{blocks[0]} is read as the matrix, but its title is that of errors.")
     for caution in cautions:
@@ -87,14 +89,15 @@ def read_matrix(
             return StageMatrix.from_parts(values["U"], values["F"], stages)
         return StageMatrix(A, stages)
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise InputError(f"{source}: {' Also, '.join([str(error), *cautions])}") from None
 
 
 def _looks_transposed(A: np.ndarray) -> bool:
     """Whether growth lies above the diagonal, and reproduction below it or in the first column."""
     links = A > 0
-    backward = np.trace(links, 1) > np.trace(links, -1) and links[2:, 0].sum() > links[0, 2:].sum()
-    return bool(backward or ((A[1:, 0] > 1).any() and not (A[:, 1:] > 1).any() and A[0, 0] <= 1))
+    births = (A[1:, 0] > 1).any() and not np.triu(A > 1).any()
+    reach = births or links[2:, 0].sum() > links[0, 2:].sum()
+    return bool(reach and np.trace(links, 1) > np.trace(links, -1) - (births and len(A) < 4))
 
 
 def _blocks(path: Any, sheet: Any, cells: str | None, encoding: str | None) -> list[Block]:
@@ -114,11 +117,9 @@ def _blocks(path: Any, sheet: Any, cells: str | None, encoding: str | None) -> l
         height, width = len(block.rows), len(block.columns)
         # A block that is nearly square may be the matrix, or a part of it, with a slip.
         rival = abs(height - width) == 1 and height + 1 >= size and (height > 3 or _part(block))
-        if rival or not squares:
-            raise block.sheet.error(
-                f"a matrix must be square, but {block.cells} has {height} rows and {width} "
-                f"columns. Mend it, or {advice} For animals' fates, use diffpop.matrix.Fates."
-            )
+        if rival or (height != width and all(_part(each) == "errors" for each in squares)):
+            fault = f"{block.cells} has {height} rows and {width} columns"
+            raise block.sheet.error(f"a matrix must be square, but {fault}. Mend it, or {advice}")
         if height != width and min(height, width) >= max(size, 3) and not squares[1:]:
             warn(f"{block.sheet.source}: {block} is not square, so the matrix is {squares[0]}.")
     return squares

@@ -71,7 +71,8 @@ def only_table(sheets: list[Sheet], find: Callable[[Sheet], T], what: str) -> T:
         if isinstance(table, InputError):
             raise table
         for other, error in (fault for fault in faults if fault[1].about):
-            advice = "If they are this population's losses or additions, copy them to its table."
+            sheet.others = [name for name in sheet.others if name != other.name]
+            advice = "Losses and additions must stand beside the counts."
             sheet.cautions.append(f"Not used: {error.about} of sheet {other.name!r}. {advice}")
         return table
     names = listed(repr(sheet.name) for sheet, _ in found or faults)

@@ -7,10 +7,10 @@ from diffpop._errors import InputError
 from diffpop.data.surveys import LOSS_SIGNS
 from diffpop.readers._times import are_years
 from diffpop.readers.cells import has, is_total, words
-from diffpop.readers.numbers import are_numbers, counts_up, mostly_numeric, sizes
+from diffpop.readers.numbers import are_numbers, counts_up, is_number, mostly_numeric, sizes
 from diffpop.readers.roles import Given, Roles
 from diffpop.readers.table import Table
-from diffpop.readers.vocabularies import POPULATION, SURVEYS, UNCERTAINTY, W
+from diffpop.readers.vocabularies import POPULATION, SURVEYS, UNCERTAINTY, W, is_plain
 
 _UNCLEAR = ("moved", "lost")
 
@@ -44,8 +44,9 @@ class Columns(Roles):
         """Take the losses and the counts' errors, or ask what they are."""
         table, used = self.table, self.used
         self.free = {c: kind for c, kind in self.free.items() if c not in self.counts}
-        self._animals = [size for column in self.counts for size in sizes(table.values(column))]
-        for column in filter(self._holds_fractions, self.seeming(*LOSS_SIGNS, *_UNCLEAR)):
+        animals = [size for column in self.counts for size in sizes(table.values(column))]
+        self._most, self._broken = max(animals, default=0), any(size % 1 for size in animals)
+        for column in filter(self._holds_rates, self.seeming(*LOSS_SIGNS, *_UNCLEAR)):
             self.free[column] = "other" if self.free[column] in _UNCLEAR else "unread"
         kinds = {*self.free.values(), *filter(used.get, used)}
         if "introductions" in kinds and "removals" not in kinds | self.given:
@@ -60,7 +61,7 @@ class Columns(Roles):
             if not (is_total(table.names[column]) and sizes(table.cells(column)) == totals):
                 raise self.error(
                     f"{table.name(column)} may hold removals, mortalities, poached or "
-                    f"introductions. Say which, as with {self._adding('removals', column)}, or "
+                    f"introductions. Say which, as with {self.option('removals', column)}, or "
                     f"leave it out with {self.option('ignore', column)}.",
                     about=[column],
                 )
@@ -85,34 +86,42 @@ class Columns(Roles):
         found = [abs(size) for size in sizes(cells) if size]
         if kind in LOSS_SIGNS or kind == "unread":
             return self.used.get(kind) != [] and bool(found or not are_numbers(cells))
-        if kind not in (None, "aside", "some", "count") or not (found and are_numbers(cells)):
-            return False
+        # A note such as `60 sold`, or a column that says what each row's number is of.
+        told = [x for x in dict.fromkeys(cells) if not is_number(x) and has(r"\d{1,3}|^\w+$", x)]
+        if any(SURVEYS.role(cell) in (*LOSS_SIGNS, *_UNCLEAR) for cell in told[:200]):
+            return True
         # Another count is about as large as these, and no loss is always far larger.
-        most = max(self._animals, default=0) * (0.5 if kind == "count" else 2)
-        fits = min(found) < most or any(size % 1 for size in self._animals)
-        labels = self._numbers_rows(column) or are_years(cells)
-        return fits and not (labels or self._holds_fractions(column))
+        fits = found and (min(found) < self._most * (0.5 if kind == "count" else 2) or self._broken)
+        labels = self._numbers_rows(column) or are_years(cells) or self._holds_rates(column)
+        return kind in (None, "aside", "some", "count") and bool(fits) and not labels
 
     def cautions(self) -> Iterator[str]:
         """What the choice of columns could have got wrong."""
+        table, heading = self.table, self.table.names[self.counts[0]]
         if doubted := list(filter(self.is_doubted, self.free)):
             yield (
-                f"Not used: {self.table.listing(doubted, len(doubted))}. If such a column holds "
+                f"Not used: {table.listing(doubted, len(doubted))}. If such a column holds "
                 "mortalities, poached animals, removals or introductions, the results are wrong. "
-                f"Say which, as with {self._adding('mortalities', doubted[0])}, or leave it out "
-                f"with {self.option('ignore', doubted[0])}."
+                f"Say which with {self.option('ROLE', doubted[0])}, or leave it out with "
+                f"{self.option('ignore', doubted[0])}."
             )
-        heading, name = self.table.names[self.counts[0]], self.table.name(self.counts[0])
+        for kind in (kind for kind in LOSS_SIGNS if kind not in self.given):
+            for column in (c for c in self.used[kind] if not is_plain(table.names[c], heading)):
+                advice = f"If that is right, confirm it with {self.option(kind, column)}."
+                yield f"{table.name(column)} is read as {kind} of the animals counted. {advice}"
+        for other in (n for n in table.sheet.others if SURVEYS.role(n) in (*LOSS_SIGNS, *_UNCLEAR)):
+            yield f"Not used: sheet {other!r}. Losses and additions must stand beside the counts."
         kind = None if self.counts[1:] or self.used["count"] else SURVEYS.role(heading)
+        origin = f"The counts are from {table.name(self.counts[0])}"
+        larger = [c for c in self.seeming(None) if max([0, *sizes(table.values(c))]) > self._most]
+        if kind == "count" and larger and not is_plain(heading):
+            yield f"{origin}, not {table.listing(larger)}. Choose with {self.option('count')}."
         if kind in ("part", "some"):
-            yield f"The counts are from {name}, so the results are for those animals alone."
+            yield f"{origin}, so the results are for those animals alone."
         if kind == "index":
-            yield f"The counts are from {name}, which is an index and not a number of animals."
+            yield f"{origin}, which is an index and not a number of animals."
         if has(r"thousands?|millions?|hundreds|x 1 ?000|1 ?000 s|000 s?", heading):
-            yield f"The counts in {name} are read as they are written, not multiplied out."
-
-    def _adding(self, kind: str, column: int) -> str:
-        return self.option(kind, *self.used[kind], column)
+            yield f"{origin}, and are read as they are written, not multiplied out."
 
     def _other_tables(self) -> Iterator[int]:
         """The columns of tables that stand beside this one, each with other times of its own."""
@@ -175,11 +184,9 @@ class Columns(Roles):
         choices = (["se"], ["cv"], ["lower", "upper"], ["interval"])
         return next((kinds for kinds in choices if present.issuperset(kinds)), [])
 
-    def _holds_fractions(self, column: int) -> bool:
-        """Whether a column holds rates, or under no clear heading fractions, unlike the counts."""
-        cells, whole = self.table.values(column), not any(size % 1 for size in self._animals)
-        found = [abs(size) for size in sizes(cells) if size]
-        rates = bool(found) and max(found) < 1 and (whole or max(self._animals) >= 20)
-        broken = 2 * sum(size % 1 > 0 for size in found) > len(found) and whole
-        percent = bool(found) and all(str(cell).endswith("%") for cell in cells)
-        return rates or percent or (broken and self.free[column] not in LOSS_SIGNS)
+    def _holds_rates(self, column: int) -> bool:
+        """Whether a column holds percentages, or fractions of one animal."""
+        cells = self.table.values(column)
+        most = max(map(abs, sizes(cells)), default=0)
+        below_one = most < 1 and (self._most >= 20 or not self._broken)
+        return most > 0 and (below_one or all(str(cell).endswith("%") for cell in cells))

@@ -11,7 +11,7 @@ from diffpop.readers._times import are_years, is_calendar, time_readings
 from diffpop.readers._wide import find_wide, time_columns
 from diffpop.readers.cells import Row, Sheet, listed, quoted, words, written
 from diffpop.readers.numbers import counts_up, holds_data, is_number, is_numeric
-from diffpop.readers.table import SEARCHED, Table, leave_out, matching
+from diffpop.readers.table import SEARCHED, Table, leave_out, matching, shown_rows
 from diffpop.readers.vocabularies import SURVEYS
 
 role = SURVEYS.role
@@ -125,11 +125,15 @@ def _table(sheet: Sheet, header: list[Row], body: list[Row], columns: list[int],
     kept = set(map(id, table.rows))
     # Headings may be repeated, as on each printed page, but not changed or given a new title.
     for above, row, below in zip(live, live[1:], live[2:], strict=False):
-        if id(below) in kept and id(row) not in kept and len(row.filled) > 1:
+        if id(below) in kept and id(row) not in kept:
             same = any(list(map(words, row.filled)) == list(map(words, h.filled)) for h in header)
-            heads = same or role(row.at(key)) in ("year", "date")
+            heads = row.filled[1:] and (same or role(row.at(key)) in ("year", "date"))
             if heads and (not same or id(above) not in kept):
                 raise sheet.error("a second table starts here. Put each on its own sheet.", row)
+            if id(above) in kept and not row.filled[1:]:
+                sheet.cautions += [
+                    f"The rows on both sides of {shown_rows([row])} are read as one."
+                ]
     return table, key
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from diffpop._errors import held_warnings, warn
+from diffpop._errors import InputError, held_warnings, warn
 from diffpop.data.surveys import LOSS_SIGNS, Surveys
 from diffpop.readers.cells import listed
 from diffpop.readers.numbers import is_missing
@@ -13,7 +13,7 @@ from diffpop.readers.sheets import open_sheets
 from diffpop.readers.survey_file import Reading, find_columns
 from diffpop.readers.vocabularies import UNCERTAINTY
 
-_MOST_WARNINGS = 10
+_MOST_WARNINGS, _MOST_FAULTY = 10, 0.05
 # Several columns of counts cannot share these.
 _UNSHARED = (*UNCERTAINTY, *LOSS_SIGNS)
 
@@ -99,7 +99,7 @@ def read_populations(
     A long table has a column of names. A wide one has a row or a column for each population,
     as the Living Planet database has a row. The result can go straight into `fit_many`.
     The arguments are those of `read_surveys`. A population with no count at all is left out,
-    with a warning.
+    with a warning. So is one with a fault in its values, if no more than one in 20 has any.
     """
     kept = [covariates] if isinstance(covariates, str) else covariates
     found = find_columns(open_sheets(path, sheet, encoding), time, count, columns, kept)
@@ -114,13 +114,19 @@ def read_populations(
         if len({name for name, *_ in parts} - {""}) < len(parts):
             raise table.sheet.error(f"give each a name of its own: {table.listing(found.counts)}.")
     reading = Reading(found, kept, decimal, dates, survey_at=survey_at, losses_over=losses_over)
-    empty = {name: None for name, rows, c in parts if all(is_missing(row.at(c)) for row in rows)}
+    populations, faults = {}, []
+    empty = [name for name, rows, c in parts if all(is_missing(row.at(c)) for row in rows)]
     with held_warnings() as cautions:
-        counted = (part for part in parts if part[0] not in empty or len(empty) == len(parts))
-        populations = {part[0]: reading.surveys(*part) for part in counted}
+        for part in (part for part in parts if part[0] not in empty or len(empty) == len(parts)):
+            try:
+                populations[part[0]] = reading.surveys(*part)
+            except InputError as error:
+                faults.append(f"{part[0]!r} is left out. {error}")
+                if len(faults) > len(parts) * _MOST_FAULTY:
+                    raise
     if more := cautions[_MOST_WARNINGS:]:
         cautions[_MOST_WARNINGS:] = [f"{len(more)} more warnings are in each one's `warnings`."]
-    cautions += [f"Left out, with no counts: {listed(map(repr, empty))}."] * bool(empty)
+    cautions += [f"Left out, with no counts: {listed(map(repr, empty))}."] * bool(empty) + faults
     for caution in (*cautions, *misspellings(found, groups, list(groups))):
         warn(caution)
     return populations

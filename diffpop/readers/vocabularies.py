@@ -8,11 +8,12 @@ from typing import Any
 from diffpop._options import option
 from diffpop.data.surveys import LOSS_SIGNS
 from diffpop.readers._times import is_calendar
+from diffpop.readers.cells import has, words
 from diffpop.readers.numbers import are_numbers, counts_up, sizes
 from diffpop.readers.roles import Term, Vocabulary
 
 _LISTS = tomllib.loads(Path(__file__).with_name("words.toml").read_text(encoding="utf-8"))
-_PATTERNS = (f"(?:{'|'.join(words.split()).replace('_', ' ')})" for words in _LISTS.values())
+_PATTERNS = (f"(?:{'|'.join(text.split()).replace('_', ' ')})" for text in _LISTS.values())
 W: Any = namedtuple("Words", _LISTS)(*_PATTERNS)  # pyright: ignore
 
 UNCERTAINTY = ("se", "cv", "lower", "upper", "interval")
@@ -24,7 +25,8 @@ _LESS = r"(non|not|excl\w*|without)"
 _ITSELF = "".join(rf"(?<!\b{word} )" for word in ("by", "in", "from", "to", "for", "with"))
 _ELSE = f"{W.unrelated}|{W.other}|{W.index}|change"
 _LIMIT = rf"{W.interval}|conf|credible|limits?|bounds?|\d+|interval|%|{W.count}"
-_NO_TIME = rf"per|rain\w*|{W.part}|since|old"
+_NO_TIME = rf"per|rain\w*|{W.part}|since|old|published|entered|updated"
+_PLAIN = f"{_ANY_LOSS}|{W.moved}|{W.count}|{W.part}|{W.people}|{W.plain}"
 
 
 def _only(pattern: str, beside: str) -> str:
@@ -32,19 +34,24 @@ def _only(pattern: str, beside: str) -> str:
     return rf"^(?=(.* )?({pattern})(?!\S))(?>({pattern}|{beside})(?: |$))+$"
 
 
+def is_plain(heading: str, subject: str = "") -> bool:
+    """Whether each word of a heading is one that is known, or is in its `subject`."""
+    return has(_only(_PLAIN, words(subject).replace(" ", "|") or "$^"), heading)
+
+
 def _loss(role: str, pattern: str, also: str = "", unless: str = "$^") -> Term:
     return Term(role, pattern, also, f"{W.adjusted}|{unless}", are_numbers)
 
 
 def _but(kind: str) -> str:
-    return "|".join(["net", *(words for other, words in _LOSSES.items() if other != kind)])
+    return "|".join(["net", *(found for other, found in _LOSSES.items() if other != kind)])
 
 
-def _time(role: str, words: str) -> tuple[Term, Term]:
+def _time(role: str, name: str) -> tuple[Term, Term]:
     """`Count year` is a time, and `Year-end count` is not."""
-    leads = rf"^{words} of|(?<!of )(?<!the ){words}$"
+    leads = rf"^{name} of|(?<!of )(?<!the ){name}$"
     dated = Term(role, leads, "", _NO_TIME, lambda v: any(map(is_calendar, v)) or counts_up(v))
-    return Term(role, words, "", f"{_NO_TIME}|{W.count}"), dated
+    return Term(role, name, "", f"{_NO_TIME}|{W.count}"), dated
 
 
 # Besides the roles of `read_surveys`, `part` is a class of the animals and `some` may be one.
@@ -56,6 +63,7 @@ SURVEYS = Vocabulary(
     Term("aside", f"{_ITSELF}({W.people}|{W.things})"),
     Term("index", _only(W.index, f"{W.count}|of|relative|mean|annual|standardi[sz]ed")),
     Term("aside", f"{_ANY_LOSS}|{W.moved}", f"{W.about}|{W.derived}|{W.date}", W.adjusted),
+    _loss("lost", W.introductions, "out|elsewhere|not|other"),
     _loss("mortalities", W.mortalities, f"{_LESS} .*{W.poached}"),
     _loss("poached", W.poached, unless=rf"{_LESS}|incl\w*|and|natural"),
     *(_loss(kind, _LOSSES[kind], unless=_but(kind)) for kind in _LOSSES if kind != "poached"),
@@ -103,8 +111,14 @@ _LX = r"survivorship|l ?x|surviv\w* (to age( x)?$|from birth)|cum\w* surv\w*"
 LIFE = Vocabulary(
     Term("other", r"se|sd|cv|lower|upper|var|variance|notes?|comments?|newborn|expect\w*"),
     Term("other", "x? ?l ?x ?[mbf] ?x|[detk] ?x|log|ln|dying|1000 q ?x|per 1 ?000"),
-    Term("birth_interval", f"{_BIRTH}|i[bc]i", "intervals?|between|i[bc]i", "age interval|per"),
-    Term("other", _BIRTH, "first|date|month|ratio|weights?|mass"),
+    Term(
+        "birth_interval",
+        f"{_BIRTH}|i[bc]i",
+        "intervals?|between|spacing|gap|every|i[bc]i",
+        "age interval|per",
+    ),
+    Term("other", _BIRTH, "first|date|month|ratio|weights?|mass|total|per 100"),
+    Term("other", "mortality|death", r"cum\w*|instantaneous"),
     # Lx, the time lived in a class, does not start at 1 or 1000.
     Term("survivorship", _LX, holds=lambda values: sizes(values)[0] in (1, 100, 1e3, 1e4, 1e5)),
     Term("survivorship", f"{_LX}|^l( ?[ai])?$", weak=True),

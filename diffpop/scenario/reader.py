@@ -166,7 +166,8 @@ def _read(key: Key, reader: Callable[..., Any], file: Any, options: dict[str, An
         if name == "columns":
             ((role, names),) = value.items()
             text = f"{{ {role} = {json.dumps(names or 'none', ensure_ascii=False)} }}"
-        return f"{name}, as in {key[-1]} = {{ file = ..., {name} = {text} }}"
+        table = f"{key[-1]} = {{ file = ..., {name} = {text} }}"
+        return f"{name}, as in {table}" if value is None else f"{table} in the scenario"
 
     with blamed(key), options_spelled(spell):
         return reader(file, **options)
@@ -184,7 +185,7 @@ def _beside(key: Key, folder: _Folder, name: Any) -> Any:
     if relative.name not in folder:
         raise ScenarioError(
             key,
-            "a scenario given as text cannot name a file that does not come with it. Choose "
+            "here a scenario cannot name a file that does not come with it. Choose "
             f"{shown(relative.name)} together with the scenario, or write the numbers into it.",
         )
     file = io.BytesIO(folder[relative.name])

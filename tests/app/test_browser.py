@@ -72,7 +72,8 @@ def test_an_example_then_an_upload(visit, tmp_path, monkeypatch):
     visit.upload("scenario_file", "secret.csv", secret.read_bytes())
     expect(page.locator("#opening")).to_contain_text("Choose one scenario")
     # The same name is no obstacle once the table itself is uploaded too.
-    visit.upload("scenario_file", "dwindling.toml", named, {"secret.csv": b"s x,births,n 0\n1,0,3"})
+    visit.upload("scenario_file", "dwindling.toml", named, {"secret.csv": b"s x,m x,n 0\n1,0,3"})
+    expect(page.locator("#opening .warning")).to_contain_text("daughters only")
     expect(visit.box("Animals at the start")).to_have_value("3")
     expect(page.locator("#opening")).to_contain_text("secret.csv: Columns used")
     visit.press("+ Add an alternative")

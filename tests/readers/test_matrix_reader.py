@@ -172,6 +172,12 @@ def test_means_and_deviations_are_both_offered():
     assert growth(dp.read_matrix(path, cells="A6:C8")) == pytest.approx(1.11855, abs=1e-5)
     with pytest.raises(dp.InputError, match="several matrices"):
         read(f"Survival\n{U}\nFecundity SD\n{F}")
+    sparse = ",1.2,2\n0.5,,\n,0.7,0.8\n"
+    for text in (f"Mean\n{sparse}\nSD\n{BARE}", f"# mean\n{BARE}# sd\n{BARE}"):
+        with pytest.raises(dp.InputError, match="several matrices: A2:C4"):
+            read(text)
+    with pytest.raises(dp.InputError, match="A2:C3 has 2 rows"):
+        read(f"Mean\n0,1,2\n0.5,0,0\n\nSD\n{BARE}")
     with pytest.warns(dp.DiffpopWarning, match="that of errors"):
         read(f"Standard deviations\n{NAMED}")
     with pytest.warns(dp.DiffpopWarning, match="A5:C10 .* is not square"):
@@ -183,7 +189,10 @@ def test_a_matrix_that_looks_transposed():
         turned = dp.read_matrix(CASES / "transposed.csv")
     assert_array_equal(dp.read_matrix(CASES / "transposed.csv", rows="from").A, turned.A.T)
     assert_array_equal(dp.read_matrix(CASES / "transposed.csv", rows="to").A, turned.A)
-    for matrix in (A, [[0, 3], [0.6, 0.9]], dp.datasets.load("great_fish_mm1").A):
+    with pytest.warns(dp.DiffpopWarning, match="needs its % sign"):
+        read("0,1.2,2\n50,0,0\n0,70,80")
+    plant = [[0, 0, 0, 300], [0.9, 0, 0, 0], [0.01, 0.02, 0.1, 3], [0.01, 0, 0.4, 0]]
+    for matrix in (A, plant, [[0, 3], [0.6, 0.9]], dp.datasets.load("great_fish_mm1").A):
         assert_array_equal(dp.read_matrix(pd.DataFrame(matrix)).A, matrix)
         with pytest.warns(dp.DiffpopWarning, match="looks transposed"):
             dp.read_matrix(pd.DataFrame(matrix).T)

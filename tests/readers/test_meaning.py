@@ -1,6 +1,7 @@
 """A survey table's columns and rows are read for what they hold, or are named in a warning."""
 
 import io
+import re
 import warnings
 from pathlib import Path
 
@@ -65,9 +66,47 @@ def test_any_other_column_that_could_be_a_loss_is_warned_of(heading):
     assert read(beside(heading), columns={"poached": key}).poached.tolist() == SMALL
 
 
-def test_the_option_that_is_offered_keeps_what_was_read():
-    text = table(Year=[1, 2], Count=[50, 60], Died=[1, 2], Speared=[3, 0])
-    with pytest.warns(dp.DiffpopWarning, match="mortalities=Died --column mortalities=Speared"):
+@pytest.mark.parametrize(
+    "values", [[30.5, 60.2, 41, 7.5], [None, 60.5, None, None], [-3, 0, -9, 0]]
+)
+def test_a_loss_may_be_an_average_or_written_with_its_sign(values):
+    with pytest.warns(dp.DiffpopWarning, match="Not used: 'Annual take'"):
+        read(beside("Annual take", values))
+    with pytest.raises(dp.InputError, match="'Shot' may hold"):
+        read(beside("Shot", values))
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        *("Reintroduced to Akagera", "Purchased by farmers", "Sold to us", "Lions removed"),
+        *("Carcass weight", "Dead trees", "Hay purchased", "Harvest (kg)", "Deer harvest"),
+        *("Recommended harvest", "Catch limit", "Poaching patrols", "Human deaths", "Age at death"),
+    ],
+)
+def test_a_known_word_among_others_is_not_trusted_in_silence(heading):
+    with pytest.warns(dp.DiffpopWarning, match=re.escape(heading)):
+        read(beside(heading))
+    assert read(beside(heading), columns={"removals": heading}).warnings == ()
+
+
+def test_a_release_elsewhere_is_no_introduction():
+    with pytest.raises(dp.InputError, match="'Released elsewhere' may hold removals"):
+        read(beside("Released elsewhere"))
+    assert read("Year,Elk,Elk harvest\n2001,50,4").removals == 4
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("Year,Elephants,Number of waterholes\n2001,200,30", "from 'Number of w.*not 'Elephants'"),
+        ("Year,Type,Number\n2001,Count,205\n2002,Culled,60", "Not used: 'Type'"),
+        ("Year,Count,Notes\n2001,205,wet\n2002,160,60 sold to Kruger", "Not used: 'Notes'"),
+        ("Year,Count\n2001,200\n\nWhite rhino\n2004,20", "both sides of line 4 .'White rhino'"),
+    ],
+)
+def test_other_doubts(text, warning):
+    with pytest.warns(dp.DiffpopWarning, match=warning):
         read(text)
 
 
@@ -78,7 +117,6 @@ def test_the_option_that_is_offered_keeps_what_was_read():
         *((name, SMALL) for name in ("Poachers arrested", "Area (km2)", "Births", "Herds")),
         ("No.", [1, 2, 3, 4]),
         ("Hares", [5200, 6100, 4800, 5500]),
-        ("Condition", [2.5, 3.1, 2.8, 3]),
         ("Immigrant ancestry", [0, 0.05, 0.11, 0.19]),
         ("Speared", [0, 0, 0, 0]),
         ("Removals source", ["log", "log", "2003 report", "log"]),
@@ -169,6 +207,7 @@ def test_a_lone_part_or_index_is_read_with_a_warning(heading, warning):
         "Rhinos,When\n1850,2001\n1920,2002\n1990,2004",
         "Census,Rhinos\n2001,1850\n2002,1920\n2004,1990",
         "Season,When,N\nwet,2001,1850\nwet,2002,1920\ndry,2004,1990",
+        "Census,Count,Date entered\n2001,1850,2020-01-05\n2002,1920,2020-01-05\n2004,1990,",
         "1,2001,1850\n2,2002,1920\n3,2004,1990",
         "1850 2001\n1920 2002\n1990 2004",
         "year,count\n1,2001,1850\n2,2002,1920\n3,2004,1990",
@@ -218,6 +257,18 @@ def test_losses_on_another_sheet_are_warned_of(save):
     sheets = {"Counts": [["Year", "Count"], [2001, 50]], "Offtake": [["Year", "Sold"], [2001, 4]]}
     with pytest.warns(dp.DiffpopWarning, match="Not used: 'Sold' of sheet 'Offtake'"):
         assert dp.read_surveys(save(sheets)).losses == {}
+    with pytest.warns(dp.DiffpopWarning, match="Not used: sheet 'Offtake'"):
+        dp.read_surveys(save(sheets), sheet="Counts")
+
+
+def test_one_faulty_row_of_a_database_does_not_stop_the_rest():
+    rows = [f"S{row},5,6,{-1 if row == 7 else 7}" for row in range(20)]
+    with pytest.warns(dp.DiffpopWarning, match=r"'S7' is left out.*column D \(line 9\).*negative"):
+        assert (
+            len(dp.read_populations(io.StringIO("\n".join(["site,2001,2002,2003", *rows])))) == 19
+        )
+    with pytest.raises(dp.InputError, match="negative"):
+        dp.read_populations(io.StringIO("\n".join(["site,2001,2002,2003", *rows[:10]])))
 
 
 def test_a_control_character_never_joins_two_numbers():

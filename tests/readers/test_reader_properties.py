@@ -78,7 +78,7 @@ def test_matrices_come_back(size, seed, above, beside, locale, encoding, title):
     rows = [[name] * beside + row for name, row in zip(names, matrix.tolist(), strict=True)]
     rows = title + [[]] + [["stage"] * beside + names] * above + rows
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*not UTF-8")
+        warnings.filterwarnings("ignore", ".*(not UTF-8|needs its % sign)")
         read = dp.read_matrix(saved(rows, locale, encoding), rows="to")
     assert_array_equal(read.A, matrix)
     assert read.stages == tuple(names) or not (above or beside)
