@@ -18,6 +18,7 @@ _STAIRS = ("floor", "ceil", "round", "rem", "sign", "argmax", "argmin", "atan2")
 _TO_WHOLE = ("convert_element_type", "bitcast_convert_type", "sort", "top_k")
 # Whoever wrote these gave them their derivative.
 _TRUSTED = ("custom_jvp_call", "custom_vjp_call", "sort")
+_ARITHMETIC = ("add", "sub", "mul", "div", "neg", "broadcast_in_dim", "convert_element_type")
 _MAY_BE_NEGATIVE = ("sub", "neg", "log", "sin", "cos")
 
 # The labels of the inputs on which a number depends, and `SIGNED` if it may be below zero.
@@ -81,9 +82,17 @@ def _follow(
             return frozenset([SIGNED] if np.any(np.asarray(var.val) < 0) else [])
         return known[var]
 
+    # What is made from an absolute value. A ratio such as x / |x| steps with no comparison.
+    absolute: set[int] = set()
     for equation in jaxpr.eqns:
-        results = _through(equation, [read(var) for var in equation.invars], outer, note)
+        name, given = equation.primitive.name, [read(var) for var in equation.invars]
+        results = _through(equation, given, outer, note)
         known.update(zip(equation.outvars, results, strict=True))
+        holds = not absolute.isdisjoint(map(id, equation.invars))
+        if name == "div" and holds and given[0] == given[1] and given[0] > {SIGNED}:
+            note(((*outer, equation), given[0]))
+        elif name == "abs" or (holds and name in _ARITHMETIC):
+            absolute.add(id(equation.outvars[0]))
     return [read(var) for var in jaxpr.outvars]
 
 

@@ -3,7 +3,8 @@
 A step h is tried together with 2h. A third of the gap between their answers estimates the bias, and
 their spread over the replicates the noise. Pilot runs lengthen the step while that lessens the
 noise, and shorten it until the bias is well under the noise of the whole sample. A curve with
-detail finer than h can give the same answer for 2h, so h / 4 must agree as well.
+detail finer than h can give the same answer for 2h, so h / 4 must agree as well. A peak
+narrower still shows only in the value at the parameter itself, which the other places must predict.
 """
 
 from collections.abc import Callable
@@ -169,7 +170,22 @@ def _rule(step: Value, room: Value, xp: Any) -> tuple[Value, Value, Value]:
     rule = xp.concatenate([rule, added], 1)
     rule = xp.concatenate([rule, (detail - rule[1])[None]])
     units = xp.stack([signed, *[1 / signed] * 3, xp.ones_like(signed), 1 / signed])
-    return rule * units[:, None], step, side
+    rule = xp.concatenate([rule * units[:, None], xp.zeros((len(rule), 1))], 1)
+    return xp.concatenate([rule, _misfits(short, xp) * central / step]), step, side
+
+
+def _misfits(short: Value, xp: Any) -> Value:
+    """Weights for how far the centre, and the nearest places, are from a parabola through the rest.
+
+    The places are those of the central rule, the two at `short` steps, and last the centre. On a
+    smooth curve, and at a kink, the second misfit is the larger.
+    """
+    one, two, near, centre = (
+        np.isin(np.arange(7), at) / len(at) for at in ([1, 2], [0, 3], [4, 5], [6])
+    )
+    inner = centre - near + (two - near) * short**2 / (4 - short**2)
+    outer = near - one + (two - one) * xp.where(short < 1, (1 - short**2) / 3, 1.0)
+    return xp.stack([inner, outer])
 
 
 def _turn(
@@ -178,11 +194,14 @@ def _turn(
     rule, step, side = _rule(search.step, search.room, xp)
     whole = search.stage == _WHOLE_SAMPLE
     sums, faults, count = run(rule, whole)
-    means, squares = sums.sum(-1)[:5] / count, sums.sum(-1)[5:10] / count
+    means, squares = sums.sum(-1)[:7] / count, sums.sum(-1)[7:14] / count
     spread = xp.sqrt(xp.maximum(squares - means**2, 0.0))
     (slope, bias, bend), errors = xp.abs(means[:3]), spread / xp.sqrt(count - 1 + 1e-9)
     eps = float(jnp.finfo(jnp.result_type(float)).eps)
     rounding = 2 * eps * (xp.sqrt((steps + 1) * squares[3]) + magnitude * slope) / step
+    # A step may pass right over a narrow peak, as of a season in a parameter that is a date.
+    peak = xp.abs(means[5]) - xp.abs(means[6]) - _CLEAR * errors[5] - 4 * rounding
+    peak = xp.where(peak > 0, peak, 0.0)
     rounding = xp.where(squares[0] > 0, rounding, 0.0)
     noise = xp.hypot(spread[0] / replicates**0.5, rounding)
     clear = xp.abs(means[:3]) > _CLEAR * errors[:3] + rounding[None]
@@ -193,7 +212,7 @@ def _turn(
     # step, its noise is four times as large and would hide much, so less is put down to chance.
     chance = xp.where(errors[4] > 3 * errors[0], 0.5, 2.0) * errors[4]
     detail = xp.abs(means[4]) - 4 * rounding
-    bent |= xp.any((detail > 3 * errors[4]) & (detail > 2 * noise))
+    bent |= xp.any((detail > 3 * errors[4]) & (detail > 2 * noise)) | xp.any(peak > noise)
     detail = xp.sqrt(xp.maximum(xp.maximum(detail, 0.0) ** 2 - chance**2, 0.0))
     broken = faults.sum() > 0
 
@@ -227,13 +246,13 @@ def _turn(
         room,
         search.breaks + broken,
         xp.where(spread[0] > 0, noise, np.inf),
-        xp.where((broken | jumps)[None, :, None], np.nan, sums[np.array([0, 5, 10])]),
-        xp.hypot(xp.maximum(bias, detail), rounding),
+        xp.where((broken | jumps)[None, :, None], np.nan, sums[np.array([0, 7, 14])]),
+        xp.hypot(xp.maximum(xp.maximum(bias, detail), 4 * peak), rounding),
     )
 
 
 def _block_sums(given: tuple[Any, ...], indices: Array, counted: Array) -> tuple[Array, Array]:
-    """By draw, the sums of the rule's five results, their squares, and the slope times the value.
+    """By draw, the sums of the rule's seven results, their squares, and the slope times the value.
 
     Also how many replicates broke at each of the rule's places.
     """
