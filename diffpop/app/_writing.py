@@ -105,7 +105,7 @@ def _reworded(draft: Draft, fault: str) -> str:
     labels = {
         name: field.label for fields in draft.fields.values() for name, field in fields.items()
     }
-    fault = fault.replace("set it to None for Poisson litters", "switch it off")
+    fault = fault.replace('set it to "none" for Poisson litters', "switch it off")
     fault = re.sub(r"\w+_\w+", lambda m: f"“{labels[m[0]]}”" if m[0] in labels else m[0], fault)
     return fault[:1].upper() + fault[1:]
 

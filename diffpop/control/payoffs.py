@@ -64,7 +64,9 @@ class Information:
             f"The best action now is {self.action!r}, with an objective of {shown(self.objective)}."
         ]
         lines += ["The gain from first learning:", f"  everything: {shown(self.perfect)}"]
-        return "\n".join([*lines, *(f"  {name}: {shown(x)}" for name, x in self.partial.items())])
+        lines += [f"  {name}: {shown(one)}" for name, one in self.partial.items()]
+        caveat = "Errors are of simulation alone, and leave out that of having few draws."
+        return "\n".join(lines + [caveat] * bool(self.perfect.se and len(self.payoffs) > 2))
 
 
 def information_from_payoffs(

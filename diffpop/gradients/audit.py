@@ -52,7 +52,7 @@ Steps: TypeAlias = dict[tuple[int, str], Value]
 
 def find_steps(setup: Setup, on_whole_counts: bool = False) -> dict[str, Steps]:
     """The steps of each process that holds code from outside diffpop, by its name."""
-    if not any(_is_foreign(setup.model[name]) for name in setup.model):
+    if not has_foreign_code(setup):
         return {}
     return searched(_search_runs, dataclasses.replace(setup, observers={}), on_whole_counts)
 
@@ -83,7 +83,7 @@ def refuse_steps(setup: Setup) -> None:
 
 def refuse_hidden_parameters(setup: Setup) -> None:
     """Refuse to differentiate a number that a process closes over, which no score would follow."""
-    if any(_is_foreign(setup.model[name]) for name in setup.model):
+    if has_foreign_code(setup):
         for constant in filter(is_traced, closed_over(_last_total, setup)):
             refuse_derivative(_HIDDEN, constant)
 
@@ -295,6 +295,11 @@ class _Probe(Chance):
 
     def _below(self, value: Array, limit: Array, animals: bool) -> Array:
         return self._tossed(value, value, limit)
+
+
+def has_foreign_code(setup: Setup) -> bool:
+    """Whether any process holds code from outside diffpop."""
+    return any(_is_foreign(setup.model[name]) for name in setup.model)
 
 
 def _is_foreign(node: Any) -> bool:

@@ -11,19 +11,20 @@ from diffpop._errors import warn
 from diffpop._jaxprs.softening import thresholds
 from diffpop._parameters import Value, is_traced
 from diffpop._runtime.settings import is_transformed
+from diffpop.gradients.audit import has_foreign_code
 from diffpop.gradients.blocks import Sums, value_sums
 from diffpop.gradients.differences import differences
 from diffpop.gradients.gradient import gradient_sums
 from diffpop.gradients.plan import Plan, planned
 from diffpop.gradients.problem import Entries, Problem
-from diffpop.gradients.trust import Verdict, judge, mean_and_error, wild_slopes
+from diffpop.gradients.trust import Verdict, failed_slopes, judge, mean_and_error, wild_slopes
 from diffpop.simulation.setup import Setup
 
 # The score's noise grows with the herd. From this mean abundance, differences are tried as well.
 _LARGE_HERD = 500
 # Inside a transformation they are not compiled for a start below this.
 _SMALL_START = 100
-# Differences cost some nine ensembles for each parameter, so by default they serve only so many.
+# Differences cost some ten ensembles for each parameter, so by default they serve only so many.
 MOST_DIFFERENCED = 100
 # The relaxed estimator is checked for so many parameters, and warns if it is out by this share.
 _CHECKED, _TOLERANCE = 2, 0.1
@@ -84,18 +85,29 @@ def estimate(
     sums = gradient_sums(problem, moving, plan, replicates, mesh, apart)
     sums = sums if traced else jax.tree.map(lambda x: np.asarray(x, np.float64), sums)
     verdict = judge(problem.setup, plan, sums, entries, replicates)
-    found = Slopes(sums, entries, name, none, unbiased, verdict)
+    failed = none if traced else _failed(problem.setup, sums, entries)
+    doubted = Verdict(verdict.wild | failed, verdict.exploded | failed)
+    found = Slopes(sums, entries, name, none, unbiased, doubted)
     if estimator is None and few and sums.gradient_square is not None and replicates > 2:
         found = _improved(problem, moving, found, replicates, mesh)
     if traced:
         lost = found.verdict.exploded[entries.parameter][None]
         sums = found.sums._replace(gradient=jnp.where(lost, jnp.nan, found.sums.gradient))
         return found._replace(sums=sums, biased=plan.tied)
+    if failed.any():
+        warn(failed_slopes(entries, failed, replaced=not (found.verdict.wild & failed).any()))
     if verdict.wild.any():
         warn(wild_slopes(entries, verdict.wild, replaced=not found.verdict.wild.any()))
     elif name == "relaxed":
         return found._replace(biased=_is_biased(problem, moving, plan, found, replicates, mesh))
     return found
+
+
+def _failed(setup: Setup, sums: Sums, entries: Entries) -> np.ndarray:
+    """The parameters for which a user's formula, and not a step, gave a slope of NaN."""
+    if sums.failed is None or not has_foreign_code(setup):
+        return np.zeros(len(entries.names), bool)
+    return entries.by_parameter(sums.failed) > 0
 
 
 @np.errstate(all="ignore")

@@ -110,8 +110,9 @@ def _block_sums(parts: tuple[Problem, Problem, Plan, bool], indices: Array, coun
         terms = [each, each**2, each * kept[turn, None], each**4]
         if apart:
             tilt = each * jnp.maximum(jnp.abs(vector), 1.0)[:, None]
-            sides = tilt > _FLAT, tilt < -_FLAT
-            terms[:2] = (jnp.where(turn == for_sides, *x) for x in zip(sides, terms, strict=False))
+            # Nothing pulls on the statistic in this turn, so a step's mark gives no NaN in it.
+            sides = tilt > _FLAT, tilt < -_FLAT, jnp.isnan(each)
+            terms[:3] = (jnp.where(turn == for_sides, *x) for x in zip(sides, terms, strict=False))
         return jnp.where(counted[None, None], jnp.stack(terms), 0.0).sum(-1)
 
     def if_needed(turn: Array) -> Array:
@@ -122,7 +123,9 @@ def _block_sums(parts: tuple[Problem, Problem, Plan, bool], indices: Array, coun
     moments = jnp.where(rows[-1, 0] == 0, rows[:entries], jnp.nan) if scored else rows[:entries]
     total = Sums(kept.sum(1), jnp.square(kept).sum(1), *jnp.swapaxes(moments, 0, 1))
     cuts, animals = jnp.where(counted[None], tallies, 0.0).sum(1)
-    return total._replace(sides=rows[for_sides, :2] if apart else None, cuts=cuts, animals=animals)
+    if apart:
+        total = total._replace(sides=rows[for_sides, :2], failed=rows[for_sides, 2])
+    return total._replace(cuts=cuts, animals=animals)
 
 
 def _replicate(

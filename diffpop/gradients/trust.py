@@ -67,9 +67,22 @@ def judge(setup: Setup, plan: Plan, sums: Sums, entries: Entries, replicates: in
     return Verdict(wild.any(0), exploded.any(0))
 
 
+def _listed(entries: Entries, chosen: Value) -> str:
+    names = list(dict.fromkeys(entries.names[at] for at in np.flatnonzero(chosen)))
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
+
+
+def failed_slopes(entries: Entries, failed: Value, replaced: bool) -> str:
+    remedy = "Differences were used instead." if replaced else 'Or pass estimator="difference".'
+    return (
+        f"JAX gives NaN as a formula's slope for {_listed(entries, failed)}, as it does for the "
+        "root of 0, even in a branch that is not taken. The mean may well have a derivative. Keep "
+        f"such an argument positive, as with jnp.maximum(x, 1e-12). {remedy}"
+    )
+
+
 def wild_slopes(entries: Entries, wild: Value, replaced: bool = False) -> str:
-    names = list(dict.fromkeys(entries.names[at] for at in np.flatnonzero(wild)))
-    listed = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
+    listed = _listed(entries, wild)
     found = (
         f"The slopes of single replicates for {listed} explode or have a heavy tail, as happens "
         "under chaos, near a tipping point, or when few replicates come near a threshold. "

@@ -49,6 +49,7 @@ def blamed(key: Key, names: Iterable[str] = ()) -> Iterator[None]:
         names = set(names)
         named = [word for word in re.findall(r"\w+", str(error))[:4] if word in names]
         fault = str(error) if isinstance(error, InputError) else f"the values do not fit: {error}"
+        fault = fault.replace("set it to None", 'set it to "none"')
         raise ScenarioError((*key, *named[:1]), fault[:600]) from error
 
 

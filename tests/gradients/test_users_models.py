@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 import diffpop as dp
 
@@ -56,3 +57,24 @@ def test_a_sign_written_as_a_ratio_is_a_step():
     found = dp.risk.sensitivities(last, model, 10.0, 1, 64, **options)
     assert found.note["switch.hard"] == "no derivative"
     assert found.sensitivity["switch.soft"] == pytest.approx(10 / 1.5**2, rel=1e-3)
+
+
+class Root(dp.Process):
+    """A root whose slope JAX gives as NaN below 0, beside a true step."""
+
+    level: float = dp.parameter()
+    switch: float = dp.parameter()
+
+    def __call__(self, state, chance):
+        root = jnp.sqrt(jnp.maximum(self.level + chance.normal(), 0))
+        return state.replace(state.counts * (1 + root) + (self.switch + chance.normal() > 0))
+
+
+def test_a_formula_whose_slope_is_nan_is_not_denied_a_derivative():
+    options = {"key": KEY, "parameters": "root", "demographic": False}
+    with pytest.warns(dp.DiffpopWarning, match=r"slope for root\.level, .*Differences were used"):
+        found = dp.risk.sensitivities(last, dp.Model(root=Root(1.0, 0.3)), 10.0, 1, 4000, **options)
+    # With x = u², the mean of 1 / (2 √x) over x > 0 is the integral of the density at u².
+    exact = 10 * integrate.quad(lambda u: stats.norm.pdf(u**2 - 1), 0, 5)[0]
+    assert found.note.tolist() == ["by differences", "no derivative"]
+    assert abs(found.sensitivity.iloc[0] - exact) < 3.5 * found.sensitivity_se.iloc[0] < 0.2 * exact
