@@ -100,7 +100,7 @@ def holds_data(row: Row) -> bool:
 def counts_up(cells: Sequence[Cell]) -> bool:
     """Whether cells run 0, 1, 2 or 1, 2, 3, as the numbers of rows and stages do."""
     numbers = sizes(cells) if all(map(is_number, cells)) else None
-    return numbers in (list(range(first, first + len(cells))) for first in (0, 1))
+    return any(numbers == list(range(first, first + len(cells))) for first in (0, 1))
 
 
 class Numbers:

@@ -164,7 +164,7 @@ def _read(key: Key, reader: Callable[..., Any], file: Any, options: dict[str, An
     def spell(name: str, value: Any) -> str:
         text = "..." if value is None else json.dumps(value, ensure_ascii=False)
         if name == "columns":
-            ((role, names),) = value.items()
+            ((role, names),) = dict(value or {}).items()
             text = f"{{ {role} = {json.dumps(names or 'none', ensure_ascii=False)} }}"
         table = f"{key[-1]} = {{ file = ..., {name} = {text} }}"
         return f"{name}, as in {table}" if value is None else f"{table} in the scenario"
