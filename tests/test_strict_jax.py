@@ -3,6 +3,8 @@
 The other tests also raise on rank promotion, unless `--stock-compiler` is given.
 """
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +20,11 @@ SURVEYS = dp.Surveys(np.arange(8.0), [100, 112, 119, 141, 150, 171, 180, 204])
 
 @pytest.fixture(autouse=True)
 def strict():
+    # The check for leaks collects garbage often, and need not search what earlier tests left.
+    gc.freeze()
     with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
         yield
+    gc.unfreeze()
 
 
 class Snares(dp.Process):
