@@ -30,7 +30,12 @@ def pytest_addoption(parser):
 
 def hurry_the_compiler():
     """Most tests spend far longer compiling than running. The processes they start inherit this."""
-    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+    flags = [
+        os.environ.get("XLA_FLAGS", ""),
+        "--xla_cpu_parallel_codegen_split_count=1",
+        # Where the optimiser is on, these two passes are a third of its time and gain little.
+        "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
+    ]
     if jax.__version_info__ < (0, 11):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ.update({"XLA_FLAGS": " ".join(flags).strip(), UNOPTIMISED.upper(): "1"})
