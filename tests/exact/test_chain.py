@@ -38,6 +38,7 @@ slopes = jax.jit(jax.value_and_grad(risk, (0, 1, 2, 3)))
         (ndumu(3) | {"growth": BirthDeath(**VARYING)}, 1500, 0.98227, 0.98860, "1.300"),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_burgman_in_single_precision(model, max_size, extinct, below_30, mean):
     nodes = {"nodes": 25} if model.growth.birth_sd is not None else {}
     risks = dp.exact.extinction(model, 35, 50, [0, 29], max_size=max_size, **nodes)

@@ -40,6 +40,7 @@ def table(values, key=KEY, replicates=8000, process=None):
     )
 
 
+@pytest.mark.usefixtures("optimised")
 def test_edges_and_steps():
     found = table((0.0, 1.0, 0.0, 0.5))
     assert list(found.note) == ["for an increase", "", "no effect seen", "no derivative"]
@@ -49,6 +50,7 @@ def test_edges_and_steps():
 
 
 @pytest.mark.parametrize("z", [0.0, -1.3, -2.3])
+@pytest.mark.usefixtures("optimised")
 def test_errors_cover_on_a_steep_curve_and_in_its_tail(z):
     """The curve rises within a thousandth of the parameter, far inside the first step."""
     found = [table((0.3, 0.5, 10 + 0.01 * z, 0.2), key) for key in jax.random.split(KEY, 16)]
@@ -65,6 +67,7 @@ def test_draws_move_together():
     assert row.elasticity == pytest.approx(26.4 / 19.7, abs=3 * row.elasticity_se)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_curve_with_detail_finer_than_the_first_step():
     """Steps of 0.015 and 0.03 both give about -290, where the chain's slope is -402."""
     model = dp.Model(g=dp.demography.BirthDeath(0.25, 0.15, breeding_limit=300))
