@@ -160,18 +160,12 @@ def test_with_no_noise_every_observation_has_its_exact_density():
         def loglik(model, options=options):
             return dp.log_likelihood(model, path[0], data, demographic=False, **options)
 
-        value, slope = jax.jit(jax.value_and_grad(loglik))(model)
+        both = jax.jit(jax.value_and_grad(loglik))
+        value, slope = both(model)
         assert value == pytest.approx(expected, abs=1e-8)
-        moved = (
-            [
-                jax.jit(loglik)(
-                    eqx.tree_at(lambda m: m.hunt.rate, model, model.hunt.rate + np.array([h, 0]))
-                )
-                for h in (1e-6, -1e-6)
-            ]
-            if not options
-            else moved
-        )
+        if not options:
+            rates = (model.hunt.rate + np.array([h, 0]) for h in (1e-6, -1e-6))
+            moved = [both(eqx.tree_at(lambda m: m.hunt.rate, model, rate))[0] for rate in rates]
         assert slope.hunt.rate[0] == pytest.approx(float(moved[0] - moved[1]) / 2e-6, rel=1e-5)
 
 
