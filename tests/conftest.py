@@ -49,6 +49,9 @@ def pytest_configure(config):
         jax.config.update("jax_numpy_rank_promotion", "raise")
     # Tracing makes many short-lived objects, and looking for cycles among them is slow.
     gc.set_threshold(100_000)
+    # The workers fill the cores, so BLAS's own threads would only spin, waiting for each other.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Workers share what they compile, and commands leave the user's own cache alone.
     if CACHE not in os.environ:
         os.environ[CACHE] = folder = tempfile.mkdtemp(prefix="diffpop-tests-")
