@@ -89,8 +89,8 @@ def test_standard_errors_match_the_spread_between_keys():
 
 
 def test_a_risk_that_is_never_seen_is_not_passed_off_as_insensitive():
-    with pytest.warns(dp.DiffpopWarning, match="happened in 0 of 2,000"):
-        table = ndumu(quota=0, birth=0.12, start=200, replicates=2000)
+    with pytest.warns(dp.DiffpopWarning, match="happened in 0 of 2,048"):
+        table = ndumu(quota=0, birth=0.12, start=200, replicates=2048)
     assert set(table["note"]) == {"no effect seen"}
     assert table["elasticity"].isna().all()
 
