@@ -115,10 +115,11 @@ def _frames(grid: list[Row], filled: list[int]) -> Iterator[tuple[int, int, int,
         keys = list(map(stage_key, header.cells))
         corners = (c for c in range(len(keys) - 2) if not _is_entry(header.at(c - 1)))
         for left in (column for column in corners if keys[column + 1]):
-            across = list(itertools.takewhile(bool, keys[left + 1 :]))
+            run = list(itertools.takewhile(bool, keys[left + 1 :]))
+            across = run[: len(set(run))]
             down = [stage_key(grid[row].at(left)) for row in below[: len(across)]]
             same = (n for n in range(len(down), 1, -1) if set(down[:n]) == set(across[:n]))
-            size = len(down) if counts_up(across) and counts_up(down) else next(same, 0)
+            size = len(down) if counts_up(run) and counts_up(down) else next(same, 0)
             while size and is_total(across[size - 1]):
                 size -= 1
             names = header.cells[left + 1 : left + 1 + size]
