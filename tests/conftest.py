@@ -34,7 +34,9 @@ def hurry_the_compiler():
         os.environ.get("XLA_FLAGS", ""),
         "--xla_cpu_parallel_codegen_split_count=1",
         # Where the optimiser is on, these two passes are a third of its time and gain little.
-        "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer",
+        "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer,"
+        # A loop that is compiled whole runs faster than one that XLA's runtime steps through.
+        "xla_cpu_small_while_loop_byte_threshold=1000000",
     ]
     if jax.__version_info__ < (0, 11):
         flags.append("--xla_cpu_use_fusion_emitters=false")
@@ -62,7 +64,7 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that the workers finish together."""
-    longest = ("test_docs", "test_examples", "test_strict_jax", "test_devices", "test_expectation")
+    longest = ("test_docs", "test_examples", "test_devices", "test_expectation", "test_slopes")
     items.sort(key=lambda item: item.path.stem not in longest)
 
 
