@@ -90,14 +90,14 @@ def _turned(source: Table, header: Row, columns: list[int], named: list[str]) ->
 def _labels(source: Table, first: int, named: list[str]) -> tuple[list[int], list[int]]:
     """Of the columns before the times, those that name a row's population, and its quantity."""
     names, rows = source.names, source.rows
-    values = {c: set(found) for c in range(first) if (found := source.values(c))}
+    values = {c: [*dict.fromkeys(found)] for c in range(first) if (found := source.values(c))}
     ids = [c for c in values if has(r"^(\w+ )?id$", names[c]) and len(values[c]) == len(rows)][:1]
     text = [column for column in values if not all(map(is_number, values[column]))]
     text = [column for column in text if len(values[column]) > 1] or text[-1:]
 
     def is_quantity(column: int) -> bool:
         """`individuals` among a database's units is no more than metadata."""
-        kinds = {SURVEYS.role(cell) for cell in [*values[column]][:20] if not is_total(cell)}
+        kinds = {SURVEYS.role(cell) for cell in values[column][:20] if not is_total(cell)}
         paired = len(values[column]) < 20 and not kinds.isdisjoint((*LOSS_SIGNS, *UNCERTAINTY))
         plain = not has(f"{POPULATION}|units?|method|references?|citation", names[column])
         return "count" in kinds and plain and (paired or (len(text) < 3 and not ids))

@@ -115,10 +115,10 @@ class Reading:
             if first.setdefault(time, row) is not row:
                 fault = f"{quoted(row.at(found.time))} repeats the time of {first[time].label}. "
                 fault += "Keep one row for each time, or give their dates."
-                for column in (about := list(filter(parts, found.free))[:1]):
+                for column in itertools.islice(filter(parts, found.free), 1):
                     fault += f" If {self.table.name(column)} names populations, say so with "
                     fault += f"{found.option('population', column)}."
-                raise found.error(fault, row, about)
+                raise found.error(fault, row)
 
     def _account(self, name: str, rows: list[Row], count: int) -> Iterator[str]:
         """Notes on what was used, and what was not."""

@@ -3,13 +3,13 @@
 import itertools
 import re
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 from diffpop._options import option
 from diffpop.data.surveys import LOSS_SIGNS
 from diffpop.readers._times import are_years, is_calendar, time_readings
 from diffpop.readers._wide import find_wide, time_columns
-from diffpop.readers.cells import Row, Sheet, listed, quoted, words, written
+from diffpop.readers.cells import Cell, Row, Sheet, listed, quoted, words, written
 from diffpop.readers.numbers import counts_up, holds_data, is_number, is_numeric
 from diffpop.readers.table import SEARCHED, Table, leave_out, matching, shown_rows
 from diffpop.readers.vocabularies import SURVEYS
@@ -53,7 +53,7 @@ def _headed(sheet: Sheet, rows: list[Row], time: str | None) -> _Found:
         if not columns or len(row.filled) < 2 or sum(map(is_calendar, row.cells)) > 1:
             continue
         below = rows[index + 1 :]
-        more = [*itertools.takewhile(lambda r: _continues(r, row, columns[0]), below[:2])]  # noqa: B023
+        more = list(itertools.takewhile(partial(_continues, header=row, key=columns[0]), below[:2]))
         body = below[len(more) :]
         start = [each for each in body[:SEARCHED] if not each.is_comment]
         timed = [any(time_readings(each.at(column)) for column in columns) for each in start]
@@ -89,20 +89,27 @@ def _is_wide_heading(row: Row) -> bool:
     return len(years) > 3 and steady and not is_calendar(row.at(0))
 
 
+def _is_no_year(cell: Cell) -> bool:
+    """Whether a cell rules out its column, which then need not be read to its end."""
+    times = time_readings(cell).values()
+    return bool(times) and not any(1700 <= time <= 2200 for time in times)
+
+
 def _unheaded(sheet: Sheet, rows: list[Row], time: str | None) -> _Found:
     """A table with a column that holds years or dates, under any heading or none."""
     live = [row for row in rows if not row.is_comment]
     for index, row in enumerate(live[:SEARCHED]):
         values = [c for c, cell in enumerate(row.cells) if is_numeric(cell) or is_calendar(cell)]
-        down = {c: [t for each in live[index:] if time_readings(t := each.at(c))] for c in values}
-        columns = [column for column in values if are_years(down[column])]
+        near = (column for column in values if not _is_no_year(row.at(column)))
+        down = {c: [t for each in live[index:] if time_readings(t := each.at(c))] for c in near}
+        columns = [column for column in down if are_years(down[column])]
         # Rows just above that hold numbers may be data with a mistyped year.
         start = index
         while start and live[start - 1].filled[1:] and any(map(is_number, live[start - 1].cells)):
             start -= 1
         header = [each for each in live[:start][-1:] if _is_heading(each) and each.filled[1:]]
         # Years that are far apart must lead the table, under no heading that says otherwise.
-        if not columns and values and len(cells := down[values[0]]) > 1:
+        if not columns and values and len(cells := down.get(values[0], [])) > 1:
             said = (time_columns(h, None) or role(h.at(values[0])) == "count" for h in header)
             columns = values[:1] * (all(map(is_calendar, cells)) and not any(said))
         if columns and len(values) > 1:
@@ -112,7 +119,9 @@ def _unheaded(sheet: Sheet, rows: list[Row], time: str | None) -> _Found:
     return None
 
 
-def _table(sheet: Sheet, header: list[Row], body: list[Row], columns: list[int], time: Any) -> Any:
+def _table(
+    sheet: Sheet, header: list[Row], body: list[Row], columns: list[int], time: str | None
+) -> tuple[Table, int]:
     """The table whose times are in one of `columns`, unless those only number its rows."""
     live = [row for row in body if not row.is_comment]
     table = Table(sheet, header, [r for r in live if any(time_readings(r.at(c)) for c in columns)])
