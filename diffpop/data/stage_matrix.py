@@ -9,6 +9,7 @@ import numpy as np
 
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced
+from diffpop.data.mesh import Mesh
 from diffpop.results.tables import frame
 
 # Survival from a stage may pass 1 by this much, which is rounding in single precision.
@@ -24,11 +25,14 @@ class StageMatrix(eqx.Module):
 
     Args:
         A: A square matrix with no negative or missing entry.
-        stages: One name for each stage. By default `"stage 1"`, `"stage 2"` and so on.
+        stages: One name for each stage. By default `"stage 1"`, `"stage 2"` and so on. For
+            classes of size, a `Mesh`.
 
     Attributes:
         U: Survival and movement between stages, or None unless built by `from_parts`.
         F: Reproduction, or None unless built by `from_parts`.
+        C: Clonal reproduction, or None unless it was given apart from `F`.
+        mesh: The classes of size, or None unless built by `matrix.integral_projection`.
 
     >>> matrix = StageMatrix([[0, 1], [0.5, 0.8]], stages=["calf", "adult"])
     >>> float(matrix["adult", "calf"])
@@ -39,35 +43,48 @@ class StageMatrix(eqx.Module):
     F: Value | None
     # Only a matrix that is not split keeps its entries here, so no number is held twice.
     whole: Value | None
+    C: Value | None
     stages: tuple[str, ...] = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, A: Value, stages: Sequence[str] | None = None) -> None:
-        stages = getattr(A, "stages", None) if stages is None else stages
+    def __init__(self, A: Value, stages: Sequence[str] | Mesh | None = None) -> None:
+        self.mesh = stages if isinstance(stages, Mesh) else getattr(A, "mesh", None)
+        stages = _names_given(A, stages)
         self.whole = whole = checked_matrix("A", A, stages)
-        self.U = self.F = None
+        self.U = self.F = self.C = None
         self.stages = stage_names(stages, len(whole))
 
     @classmethod
-    def from_parts(cls, U: Value, F: Value, stages: Sequence[str] | None = None) -> "StageMatrix":
+    def from_parts(
+        cls, U: Value, F: Value, stages: Sequence[str] | Mesh | None = None, *, C: Value = None
+    ) -> "StageMatrix":
         """The matrix U + F, keeping survival `U` and reproduction `F` apart.
 
-        Survival from a stage, the sum of a column of `U`, cannot be more than 1.
+        Survival from a stage, the sum of a column of `U`, cannot be more than 1. Clonal
+        reproduction `C` is a third part of the sum, which every analysis counts as reproduction.
         """
-        stages = getattr(U, "stages", None) if stages is None else stages
-        U, F = checked_survival(U, stages), checked_matrix("F", F, stages)
-        if U.shape != F.shape:
-            raise InputError(f"U has {len(U)} stages, but F has {len(F)}.")
+        names = _names_given(U, stages)
+        U, F = checked_survival(U, names), checked_matrix("F", F, names)
+        C = None if C is None else checked_matrix("C", C, names)
+        for name, part in (("F", F), ("C", C)):
+            if part is not None and part.shape != U.shape:
+                raise InputError(f"U has {len(U)} stages, but {name} has {len(part)}.")
         return eqx.tree_at(
-            lambda matrix: (matrix.whole, matrix.U, matrix.F),
-            cls(U, stages),
-            (None, U, F),
+            lambda matrix: (matrix.whole, matrix.U, matrix.F, matrix.C),
+            cls(U, stages if isinstance(stages, Mesh) else names),
+            (None, U, F, C),
             is_leaf=lambda leaf: leaf is None,
         )
 
     @property
     def A(self) -> Value:
         """The whole matrix."""
-        return self.whole if self.U is None else self.U + self.F
+        return self.whole if self.U is None else self.U + self.reproduction
+
+    @property
+    def reproduction(self) -> Value:
+        """`F` with any `C`, or None if the matrix is not split."""
+        return self.F if self.C is None else self.F + self.C
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,6 +112,12 @@ class StageMatrix(eqx.Module):
         return np.array(self.A, dtype=dtype)
 
 
+def _names_given(matrix: Value, stages: Sequence[str] | Mesh | None) -> Sequence[str] | None:
+    if isinstance(stages, Mesh):
+        return stages.stages
+    return getattr(matrix, "stages", None) if stages is None else stages
+
+
 def stage_names(stages: Sequence[str] | None, size: int) -> tuple[str, ...]:
     """One distinct name for each of `size` stages."""
     if stages is None:
@@ -104,11 +127,13 @@ def stage_names(stages: Sequence[str] | None, size: int) -> tuple[str, ...]:
     names = tuple(str(name) for name in stages)
     if len(names) != size:
         raise InputError(f"There are {size} stages, but {len(names)} names.")
+    seen = set()
     for position, name in enumerate(names):
         if not name.strip():
             raise InputError(f"Stage {position + 1} has a blank name.")
-        if name in names[:position]:
+        if name in seen:
             raise InputError(f"Two stages are called {name!r}.")
+        seen.add(name)
     return names
 
 

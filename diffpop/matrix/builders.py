@@ -146,7 +146,9 @@ def two_sex(females: StageMatrix, males: Value, sons: Value) -> StageMatrix:
     """
     (U, F), Q = as_parts(females, None), as_survival(males)
     if getattr(males, "F", None) is not None:
-        Q = require(as_matrix(males.F) == 0, Q, "Males do not breed in this model: their F is 0.")
+        Q = require(
+            as_matrix(males.reproduction) == 0, Q, "Males do not breed in this model: their F is 0."
+        )
     sons = jnp.asarray(as_numbers("sons", sons))
     if sons.shape == (len(U),):
         sons = jnp.zeros((len(Q), len(U))).at[0].set(sons)

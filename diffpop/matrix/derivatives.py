@@ -136,7 +136,7 @@ def _labels(rates: Any) -> list[str | None]:
         if not isinstance(node, StageMatrix):
             labels += [label or "x" for label in entry_names(name, node.shape)]
             continue
-        for part, entries in (("U: ", node.U), ("F: ", node.F), ("", node.whole)):
+        for part, entries in {"U: ": node.U, "F: ": node.F, "": node.whole, "C: ": node.C}.items():
             for (to, source), entry in () if entries is None else np.ndenumerate(entries):
                 label = f"{name} {part}{node.stages[source]} → {node.stages[to]}".lstrip()
                 labels.append(label if entry else None)

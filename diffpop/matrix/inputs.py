@@ -65,7 +65,7 @@ def raw_parts(U: Value, F: Value | None) -> tuple[Value, Value]:
     if is_split(U):
         if F is not None:
             raise InputError("This StageMatrix holds its own F, so leave the second argument out.")
-        U, F = U.U, U.F
+        U, F = U.U, U.reproduction
     elif F is None:
         raise InputError(
             "This needs survival and reproduction apart. Give both U and F, or a matrix from "

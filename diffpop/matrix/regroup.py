@@ -52,7 +52,8 @@ def collapse(A: Value, groups: Groups) -> StageMatrix:
     weights = (weights / weights.sum(1, keepdims=True)).T
     if is_split(A):
         U, F = dot(members, A.U, weights), dot(members, A.F, weights)
-        return StageMatrix.from_parts(U, F, list(groups))
+        C = None if A.C is None else dot(members, A.C, weights)
+        return StageMatrix.from_parts(U, F, list(groups), C=C)
     return StageMatrix(dot(members, matrix, weights), list(groups))
 
 

@@ -148,5 +148,6 @@ def _room(A: Value, row: int, column: int) -> Value:
     """How far an entry can rise. Only one that is known to be survival has a limit."""
     if not is_split(A):
         return jnp.inf
-    is_survival = (A.F[row, column] == 0) & ((A.U[row, column] > 0) | (A.F[row].sum() == 0))
+    births = A.reproduction[row]
+    is_survival = (births[column] == 0) & ((A.U[row, column] > 0) | (births.sum() == 0))
     return jnp.where(is_survival, 1 + SURVIVAL_SLACK - A.U[:, column].sum(), jnp.inf)

@@ -90,7 +90,7 @@ def _bounds(A: StageMatrix) -> dict[str, Any]:
 
 def _life_history(A: StageMatrix) -> dict[str, Any]:
     """Ages are those of a cohort in the first stage that offspring enter."""
-    newborn = int(np.asarray(A.F).any(axis=1).argmax())
+    newborn = int(np.asarray(A.reproduction).any(axis=1).argmax())
     return {
         "newborn_stage": A.stages[newborn],
         "net_reproductive_rate": analyses.net_reproductive_rate(A),

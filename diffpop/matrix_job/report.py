@@ -68,7 +68,7 @@ class MatrixReport(Report):
             "removal": self.removal,
             "diagnosis": self.diagnosis,
             "warnings": self.warnings(),
-            "matrix": {"A": self.matrix.A, "U": self.matrix.U, "F": self.matrix.F},
+            "matrix": {"A": self.matrix.A, "U": self.matrix.U, "F": self.matrix.reproduction},
         }
 
     def answer(self) -> list[str]:

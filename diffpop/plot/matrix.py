@@ -31,7 +31,10 @@ def life_cycle(A: Value, ax: Axes | None = None) -> Figure:
     radius = min(0.075, 0.9 / len(whole))
     parts = [(np.asarray(whole), style.BLUE, "-", None)]
     if is_split(A):
-        parts = [(A.U, style.BLUE, "-", "Survival"), (A.F, style.VERMILION, "--", "Reproduction")]
+        parts = [
+            (A.U, style.BLUE, "-", "Survival"),
+            (A.reproduction, style.VERMILION, "--", "Reproduction"),
+        ]
     numbered = sum(np.count_nonzero(part[0]) for part in parts) <= _MOST_NUMBERS
     for layer, (entries, color, dashes, name) in enumerate(parts):
         line = {"color": color, "linestyle": dashes, "linewidth": 1.1}

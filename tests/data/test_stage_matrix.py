@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from diffpop import InputError
+from diffpop import InputError, matrix
 from diffpop.data.stage_matrix import StageMatrix
 
 U, F, STAGES = [[0, 0], [0.5, 0.75]], [[0, 1], [0, 0]], ("calf", "cow")
@@ -13,6 +13,17 @@ def test_names_and_parts_pass_through_jit():
     assert A.stages == STAGES
     assert np.asarray(A).tolist() == [[0, 1], [0.5, 0.75]]
     assert A["cow", "calf"] == A.table().loc["cow", "calf"] == 0.5
+
+
+def test_clones_count_as_reproduction():
+    A = StageMatrix.from_parts(U, F, STAGES, C=[[0, 0.5], [0, 0]])
+    assert np.asarray(A).tolist() == [[0, 1.5], [0.5, 0.75]]
+    # A calf spends two steps as a cow.
+    assert matrix.net_reproductive_rate(A) == pytest.approx(3)
+    table = matrix.sensitivity_table(matrix.growth_rate, A)
+    assert table.elasticity["F: cow → calf"] == pytest.approx(2 * table.elasticity["C: cow → calf"])
+    with pytest.raises(InputError, match="U has 2 stages, but C has 1"):
+        StageMatrix.from_parts(U, F, C=[[1]])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,91 @@
+"""The classes of size on which an integral projection model is computed."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from diffpop._errors import InputError
+from diffpop._parameters import checked, is_traced, whole_number
+
+
+@dataclasses.dataclass(frozen=True)
+class Mesh:
+    """Classes of equal width between two limits of size, which follow any discrete stages.
+
+    Attributes:
+        limits: The lower edge of the first class, and the upper edge of the last.
+        count: The number of classes of size.
+        discrete: The names of the stages that have no size. They come first in a matrix.
+
+    >>> Mesh((0.0, 2.0), 4).sizes.tolist()
+    [0.25, 0.75, 1.25, 1.75]
+    """
+
+    limits: tuple[float, float]
+    count: int
+    discrete: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if is_traced(self.limits):
+            raise InputError("limits name the classes of size, so they cannot be traced by JAX.")
+        limits = checked("limits", self.limits)
+        if limits.shape != (2,):
+            raise InputError(f"limits must be two sizes, (lower, upper), not {self.limits!r}.")
+        if not limits[0] < limits[1]:
+            raise InputError(f"limits must give the lower size first, not {self.limits!r}.")
+        names: Any = self.discrete
+        names = [names] if isinstance(names, str) else names
+        if not isinstance(names, Sequence) or not all(isinstance(one, str) for one in names):
+            raise InputError(f"discrete must be a list of names of stages, not {names!r}.")
+        object.__setattr__(self, "limits", tuple(limits.tolist()))
+        object.__setattr__(self, "count", whole_number("mesh", self.count, at_least=2))
+        object.__setattr__(self, "discrete", tuple(names))
+
+    @property
+    def width(self) -> float:
+        """The width of a class."""
+        return (self.limits[1] - self.limits[0]) / self.count
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The midpoint of each class."""
+        return self.limits[0] + self.width * (np.arange(self.count) + 0.5)
+
+    @property
+    def sized(self) -> slice:
+        """Where the classes of size stand among all the stages."""
+        return slice(len(self.discrete), None)
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """The discrete stages, and then each midpoint, in enough digits to tell them apart."""
+        decimals = max(0, math.ceil(-math.log10(self.width)) + 1)
+        sizes = self.sizes.round(decimals) + 0.0
+        return (*self.discrete, *(f"size {size:.{decimals}f}" for size in sizes))
+
+    def between(self, lower: float = -math.inf, upper: float = math.inf) -> np.ndarray:
+        """For each stage, the share of its width that lies between two sizes; 0 if it is discrete.
+
+        Multiply a harvest rate by it, or counts by stage before they are summed.
+
+        >>> Mesh((0.0, 2.0), 4).between(lower=1.25).tolist()
+        [0.0, 0.0, 0.5, 1.0]
+        """
+        if not lower <= upper:
+            raise InputError(f"lower, {lower}, must not be above upper, {upper}.")
+        under = np.clip((np.array([[lower], [upper]]) - self.sizes) / self.width + 0.5, 0, 1)
+        return np.concatenate([np.zeros(len(self.discrete)), under[1] - under[0]])
+
+    def classify(self, sizes: Any) -> np.ndarray:
+        """Counts by stage, from the size of each individual. The discrete stages get none."""
+        sizes = np.ravel(checked("sizes", sizes))
+        lower, upper = self.limits
+        for index in np.flatnonzero((sizes < lower) | (sizes > upper)):
+            raise InputError(
+                f"sizes[{index}] is {sizes[index]:g}, outside the limits, {lower:g} to {upper:g}."
+            )
+        counts = np.histogram(sizes, self.count, self.limits)[0]
+        return np.concatenate([np.zeros(len(self.discrete)), counts])
