@@ -6,7 +6,7 @@ transformation, and gives optimisers an unconstrained scale.
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -137,12 +137,43 @@ def domain_of(field: dataclasses.Field) -> Domain:
     return field.metadata.get("domain", REAL)
 
 
+class ByName(Mapping[str, Any]):
+    """A dict of parameters that are named as fields are, and have the domain of their holder."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._entries[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_entries", ()):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return repr(self._entries)
+
+
+jax.tree_util.register_pytree_with_keys(
+    ByName,
+    lambda named: ([(jax.tree_util.GetAttrKey(name), named[name]) for name in named], tuple(named)),
+    lambda names, values: ByName(dict(zip(names, values, strict=True))),
+)
+
+
 def _holds_numbers(field: dataclasses.Field, value: Any) -> bool:
     """Whether a field is a rate or an amount, and not an index, a switch or a part."""
     if field.metadata.get("static") or (value is None and field.default is None):
         return False
     if "domain" in field.metadata:
-        return not isinstance(value, eqx.Module)
+        return not isinstance(value, eqx.Module | ByName)
     declared = getattr(field.type, "__name__", str(field.type))
     if declared.startswith(("int", "bool")) or isinstance(value, bool):
         return False
@@ -274,10 +305,11 @@ def described_leaves(
     domains = {f".{field.name}": field.metadata.get("domain") for field in fields}
     if isinstance(tree, Regression):
         domains[".baseline"] = domain
+    shared = domain if isinstance(tree, ByName) else None
     children = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)[0]
     for path, child in children if tree is not None else ():
         key = jax.tree_util.keystr(path)
-        yield from described_leaves(child, name + key, domains.get(key))
+        yield from described_leaves(child, name + key, domains.get(key, shared))
 
 
 def declared_values(tree: Any) -> Iterator[tuple[str, Value, Domain]]:

@@ -5,10 +5,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from diffpop._errors import InputError
-from diffpop._parameters import checked, is_traced, whole_number
+from diffpop._parameters import Value, checked, is_traced, whole_number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,18 +67,32 @@ class Mesh:
         sizes = self.sizes.round(decimals) + 0.0
         return (*self.discrete, *(f"size {size:.{decimals}f}" for size in sizes))
 
-    def between(self, lower: float = -math.inf, upper: float = math.inf) -> np.ndarray:
+    def classes(self, lower: float = -math.inf, upper: float = math.inf) -> range:
+        """The positions of the classes whose midpoints are at least `lower` and under `upper`."""
+        first, last = (len(self.discrete) + np.searchsorted(self.sizes, [lower, upper])).tolist()
+        if not first < last:
+            raise InputError(f"No class of size has its midpoint from {lower:g} to {upper:g}.")
+        return range(first, last)
+
+    def between(self, lower: Value = -math.inf, upper: Value = math.inf) -> Value:
         """For each stage, the share of its width that lies between two sizes; 0 if it is discrete.
 
-        Multiply a harvest rate by it, or counts by stage before they are summed.
+        Multiply a harvest rate by it, or counts by stage before they are summed. It has a
+        derivative for each of the two sizes.
 
         >>> Mesh((0.0, 2.0), 4).between(lower=1.25).tolist()
         [0.0, 0.0, 0.5, 1.0]
         """
-        if not lower <= upper:
-            raise InputError(f"lower, {lower}, must not be above upper, {upper}.")
-        under = np.clip((np.array([[lower], [upper]]) - self.sizes) / self.width + 0.5, 0, 1)
-        return np.concatenate([np.zeros(len(self.discrete)), under[1] - under[0]])
+        xp = jnp if is_traced((lower, upper)) else np
+        if xp is np and not lower <= upper:
+            raise InputError(f"lower must not be above upper, but they are {lower} and {upper}.")
+
+        def under(size: Value) -> Value:
+            # One class alone holds the size, even at an edge, and so has the whole slope.
+            part = (size - self.limits[0]) / self.width - np.arange(self.count)
+            return xp.where(part < 0, 0.0, xp.where(part >= 1, 1.0, part))
+
+        return xp.concatenate([xp.zeros(len(self.discrete)), under(upper) - under(lower)])
 
     def classify(self, sizes: Any) -> np.ndarray:
         """Counts by stage, from the size of each individual. The discrete stages get none."""

@@ -3,6 +3,7 @@ from .birth_death import BirthDeath as BirthDeath
 from .catastrophe import Catastrophe as Catastrophe
 from .environment import Weather as Weather
 from .growth import Growth as Growth
+from .integral import IntegralProjection as IntegralProjection
 from .migration import Migration as Migration
 from .resource import Resource as Resource
 from .stages import Stages as Stages

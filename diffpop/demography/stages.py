@@ -88,12 +88,7 @@ class Staged(Process):
 
     def _advance(self, state: State, chance: Chance, U: Matrices, F: Matrices) -> State:
         counts, shape = state.counts, state.counts.shape
-        U = _at_most_one(U)
-        most = (
-            None if self.max_litter is None else rates.fitted("max_litter", self.max_litter, shape)
-        )
-        if most is not None:
-            F = _at_most_one(F / jnp.where(most > 0, most, jnp.where(F > 0, 0.0, 1.0)))
+        U, F, most = as_chances(U, F, self.max_litter, shape)
         load, abruptness = rates.biomass(state, self.weights), self.abruptness
         abruptness = rates.fitted("abruptness", abruptness, (len(counts), 1, 1))
         if self.survival_crowding is not None:
@@ -104,12 +99,29 @@ class Staged(Process):
             factor = rates.crowding_factor(load, half, abruptness)
             F = F * factor
             state = state.publish(crowding=factor.mean(2, keepdims=True))
-        survivors = _fates(chance, counts, U)
-        if most is None:
-            young = chance.poisson((F * counts).sum(2)[:, None])
-        else:
-            young = _fates(chance, counts * most, F)
-        return state.replace(survivors + young, births=young, deaths=counts - survivors)
+        return advanced(state, chance, U, F, most)
+
+
+def as_chances(
+    U: Matrices, F: Matrices, max_litter: Any, shape: tuple[int, ...]
+) -> tuple[Matrices, Matrices, Array | None]:
+    """The matrices and the largest litters. With those, `F` is for each place in a litter."""
+    if max_litter is None:
+        return _at_most_one(U), F, None
+    most = rates.fitted("max_litter", max_litter, shape)
+    F = F / jnp.where(most > 0, most, jnp.where(F > 0, 0.0, 1.0))
+    return _at_most_one(U), _at_most_one(F), most
+
+
+def advanced(state: State, chance: Chance, U: Matrices, F: Matrices, most: Array | None) -> State:
+    """The state after each animal has met its fate and had its young, by `as_chances`."""
+    counts = state.counts
+    survivors = _fates(chance, counts, U)
+    if most is None:
+        young = chance.poisson((F * counts).sum(2)[:, None])
+    else:
+        young = _fates(chance, counts * most, F)
+    return state.replace(survivors + young, births=young, deaths=counts - survivors)
 
 
 def _fates(chance: Chance, animals: Array, matrix: Matrices) -> Array:

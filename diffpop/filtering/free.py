@@ -117,7 +117,8 @@ class Free(eqx.Module):
     def noises(self) -> np.ndarray:
         """Which numbers measure noise."""
         names = [name.replace(".", "_").rpartition("_")[2] for name, *_ in self.layout]
-        return np.repeat(np.isin(names, _NOISES), [len(one[3]) for one in self.layout])
+        noisy = np.isin(names, _NOISES) | [".sd." in name for name, *_ in self.layout]
+        return np.repeat(noisy, [len(one[3]) for one in self.layout])
 
     def natural(self, point: Value) -> tuple[Array, Array]:
         """The numbers at a point, and the log Jacobian of that map."""

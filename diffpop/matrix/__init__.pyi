@@ -40,6 +40,8 @@ from .experiments import ltre as ltre
 from .experiments import random_ltre as random_ltre
 from .fates import BootstrapInterval as BootstrapInterval
 from .fates import Fates as Fates
+from .integral import check_mesh as check_mesh
+from .integral import integral_projection as integral_projection
 from .life_history import age_at_maturity as age_at_maturity
 from .life_history import fertility_by_age as fertility_by_age
 from .life_history import fundamental_matrix as fundamental_matrix
@@ -49,6 +51,7 @@ from .life_history import longevity as longevity
 from .life_history import maturity_probability as maturity_probability
 from .life_history import stage_at_maturity as stage_at_maturity
 from .life_history import survivorship as survivorship
+from .mesh_check import MeshCheck as MeshCheck
 from .regroup import collapse as collapse
 from .regroup import split as split
 from .regroup import sum_stages as sum_stages

@@ -19,6 +19,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from diffpop._runtime.settings import broadcasting
+from diffpop.matrix import _elimination
+from diffpop.matrix._elimination import LARGE, reachable
 
 # Roots closer than this many rounding errors cannot be told apart, and count as repeated.
 TIE = 32
@@ -38,49 +40,10 @@ class Perron(NamedTuple):
     resolvent: Array  # inverse of (root I - A) without one stage, whose row and column are zero
 
 
-def reachable(links: Array) -> Array:
-    """Whether stage `j` leads to stage `i` in any number of steps, none included, at `[i, j]`."""
-
-    def through(k: Array, reach: Array) -> Array:
-        return reach | (_slice(reach, k, 1) & _slice(reach, k, 0))
-
-    size = len(links)
-    itself = jnp.eye(size, dtype=bool).reshape(size, size, *[1] * (links.ndim - 2))
-    return lax.fori_loop(0, size, through, links | itself)
-
-
-def _slice(array: Array, k: Array, axis: int) -> Array:
-    return lax.dynamic_slice_in_dim(array, k, 1, axis, allow_negative_indices=False)
-
-
-def _inverse(B: Array) -> Array:
-    """The inverse of I - B, for a non-negative B whose root is at most 1.
-
-    Gauss-Jordan elimination needs no pivoting here and subtracts only to form a pivot, so small
-    entries keep their digits and zeros stay zeros. A pivot lost to rounding is kept positive.
-    """
-    position = jnp.arange(len(B))
-
-    def factors(B: Array, k: Array) -> tuple[Array, Array]:
-        row, column = _slice(B, k, 0), _slice(B, k, 1)
-        pivot = jnp.maximum(1 - _slice(row, k, 1), jnp.finfo(B.dtype).eps)
-        row = jnp.where((position == k)[None, :, None], 1, row) * (1 / pivot)
-        return row, jnp.where((position == k)[:, None, None], 1, column)
-
-    # Carrying the next row and column lets the matrix be updated in place, with no copy.
-    def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        B, row, column = state
-        crossed = (position == k)[:, None, None] | (position == k)[None, :, None]
-        B = jnp.where(crossed, 0, B) + column * row
-        return B, *factors(B, k + 1)
-
-    return lax.fori_loop(0, len(B), eliminate, (B, *factors(B, jnp.array(0))))[0]
-
-
 def _times(B: Array, x: Array) -> Array:
     """Each matrix times its vector. A short sum is written out, which spares a library call."""
     if len(B) > _MOST_TERMS:
-        return (B * x).sum(1)
+        return _elimination.product(B, x[:, None])[:, 0] if B.shape[2] == 1 else (B * x).sum(1)
     return functools.reduce(jnp.add, (B[:, j] * x[j] for j in range(len(B))))
 
 
@@ -89,8 +52,8 @@ def _balanced(B: Array, high: Array) -> Array:
 
     No row of B sums to more than `high`. The shift damps cycles, and keeps the scale positive.
     """
-    shrunk = B / jnp.where(high > 0, high, 1)[:, None]
-    scale = lax.fori_loop(0, 8, lambda _, x: _times(shrunk, x) + x / 8, jnp.ones_like(high))
+    shrunk, steps = B / jnp.where(high > 0, high, 1)[:, None], 8 if len(B) <= LARGE else 24
+    scale = lax.fori_loop(0, steps, lambda _, x: _times(shrunk, x) + x / 8, jnp.ones_like(high))
     return B * (scale / scale[:, None])
 
 
@@ -117,7 +80,9 @@ def _class_roots(A: Array, together: Array) -> tuple[Array, Array]:
 
     def rescale(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, B, share, high, unsettled = state
-        inverse = _inverse(B / jnp.where(high > 0, high * (1 + tolerance / 2), 1)[:, None])
+        inverse = _elimination.inverse(
+            B / jnp.where(high > 0, high * (1 + tolerance / 2), 1)[:, None]
+        )
         start = jnp.full_like(high, eps ** (solves / 2))
         scale = lax.fori_loop(0, solves, lambda _, x: _times(inverse, x), start)
         B = jnp.where(unsettled[:, None] & together, B * (scale / scale[:, None]), B)
@@ -125,7 +90,7 @@ def _class_roots(A: Array, together: Array) -> tuple[Array, Array]:
         return count + 1, B, share, *bounds(B)[1:]
 
     B = jnp.where(together, A, 0)
-    B = _balanced(B, bounds(B)[1])
+    B = lax.fori_loop(0, 1 + len(B) // LARGE, lambda _, B: _balanced(B, bounds(B)[1]), B)
     high = bounds(B)[1]
     _, B, share, high, unsettled = lax.while_loop(
         lambda state: state[-1].any() & (state[0] < _MOST_ITERATIONS),
@@ -156,7 +121,9 @@ def _solve(A: Array) -> Perron:
     free = ~fixed & (downstream | ~tied)
     unit = jnp.where(root > 0, root, 1)
     B = A / unit
-    inverse = jnp.where(free & free[:, None], _inverse(jnp.where(free & free[:, None], B, 0)), 0)
+    inverse = jnp.where(
+        free & free[:, None], _elimination.inverse(jnp.where(free & free[:, None], B, 0)), 0
+    )
     right = fixed + (inverse * (B * fixed).sum(1)).sum(1)
     left = fixed + (inverse * (B * fixed[:, None]).sum(0)[:, None]).sum(0)
     right = right / right.sum(0)

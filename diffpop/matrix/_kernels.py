@@ -1,0 +1,180 @@
+"""The kernels of an integral projection model, and their values on a mesh."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from diffpop._errors import InputError, check_choice
+from diffpop._parameters import Value, is_traced, one_number
+from diffpop.data.mesh import Mesh
+
+SIZE = "size"
+Kernel: TypeAlias = Callable[[Array, Array], Value] | Mapping[tuple[str, str], Any]
+
+_ARGUMENTS = {
+    (True, True): "(next size, size)",
+    (True, False): "(next size)",
+    (False, True): "(size)",
+    (False, False): "()",
+}
+_MOST_TILES = 5
+_NOT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+def readable(values: Value) -> np.ndarray | None:
+    """The numbers, which can be read under `grad` too, or None under `jit` and `vmap`."""
+    values = jax.lax.stop_gradient(values) if is_traced(values) else values
+    return None if is_traced(values) else np.asarray(values, np.float64)
+
+
+@dataclasses.dataclass(frozen=True)
+class Moves:
+    """Survival or reproduction: a function or a number for each pair of stages, (to, from).
+
+    With a `tile`, values are read into NumPy in squares of that side. Those are shaped like the
+    model's own mesh, so trying another mesh compiles nothing.
+    """
+
+    name: str
+    entries: Mapping[tuple[str, str], Any]
+    discrete: tuple[str, ...]
+    tile: int | None = None
+
+    @classmethod
+    def of(cls, name: str, kernel: Kernel, mesh: Mesh) -> "Moves":
+        if SIZE in mesh.discrete:
+            raise InputError(f"{SIZE!r} stands for the classes of size. Rename that stage.")
+        if not (callable(kernel) or isinstance(kernel, Mapping)):
+            raise InputError(f"{name} must be a function of (next size, size), not {kernel!r}.")
+        entries = dict(kernel) if isinstance(kernel, Mapping) else {(SIZE, SIZE): kernel}
+        for pair, entry in entries.items():
+            if not (isinstance(pair, tuple) and len(pair) == 2):
+                raise InputError(f"A key of {name} is a pair of stages, (to, from), not {pair!r}.")
+            for stage in pair:
+                check_choice(f"A stage in {name}", stage, (*mesh.discrete, SIZE))
+            if pair[0] == SIZE and not callable(entry):
+                raise InputError(f"{name}[{pair}] must be a function: a density of the next size.")
+        return cls(name, entries, mesh.discrete)
+
+    def on(self, mesh: Mesh) -> Value:
+        """The matrix by the midpoint rule: the density at each midpoint, times the width."""
+        rows = [self.arriving(stage, mesh.sizes, mesh.sizes) for stage in self.discrete]
+        sized = self.arriving(SIZE, mesh.sizes, mesh.sizes) * mesh.width
+        return (np if self.tile else jnp).concatenate([*rows, sized]) if rows else sized
+
+    def beyond(self, mesh: Mesh) -> tuple[Value, Value]:
+        """What each stage sends below and above the limits, as far out again as they are apart.
+
+        A kernel that is not defined out there, as at a negative size, sends nothing.
+        """
+        span, sizes = mesh.limits[1] - mesh.limits[0], mesh.sizes
+        below, above = (
+            self.arriving(SIZE, sizes + shift, sizes, sizes[end]).sum(0) * mesh.width
+            for shift, end in ((-span, 0), (span, -1))
+        )
+        return below, above
+
+    def arriving(self, to: str, next_sizes: Value, sizes: Value, inside: Value = None) -> Value:
+        """Rows for one stage or for `next_sizes`, with a column for each stage and size left.
+
+        Given a next size `inside` the limits, values that cannot be densities become 0.
+        """
+        blocks = []
+        for source in (*self.discrete, SIZE):
+            rows, columns = (
+                along if stage == SIZE else np.zeros(1)
+                for stage, along in ((to, next_sizes), (source, sizes))
+            )
+            pair = (to, source), rows, columns
+            blocks.append(
+                self._tiled(*pair, self.tile) if self.tile else self._block(*pair, inside)
+            )
+        return (np if self.tile else jnp).concatenate(blocks, 1) if self.discrete else blocks[0]
+
+    def fault(self, matrix: np.ndarray, mesh: Mesh) -> str | None:
+        """Where the first entry of `on(mesh)` that is negative or not finite came from."""
+        bad = ~(np.isfinite(matrix) & (matrix >= 0))
+        if not bad.any():
+            return None
+        row, column = np.unravel_index(bad.argmax(), bad.shape)
+        value = matrix[row, column] / (mesh.width if row >= len(self.discrete) else 1)
+        return (
+            f"The {self.name} kernel must be finite and at least 0, but is "
+            f"{'NaN' if np.isnan(value) else f'{value:.4g}'} from {mesh.stages[column]} to "
+            f"{mesh.stages[row]}."
+        )
+
+    def _tiled(self, pair: tuple[str, str], rows: Value, columns: Value, side: int) -> np.ndarray:
+        def pieces(sizes: np.ndarray) -> np.ndarray:
+            if not side <= len(sizes) <= _MOST_TILES * side:
+                return sizes[None]
+            return np.pad(sizes, (0, -len(sizes) % side), "edge").reshape(-1, side)
+
+        tiles: Any = [
+            [readable(self._block(pair, down, across, None)) for across in pieces(columns)]
+            for down in pieces(rows)
+        ]
+        values = np.block(tiles)[: len(rows), : len(columns)]
+        return np.where((values >= 0) & (values < np.inf), values, 0.0)
+
+    def _block(self, pair: tuple[str, str], rows: Value, columns: Value, inside: Value) -> Array:
+        rows, columns = jnp.asarray(rows), jnp.asarray(columns)
+        if pair not in self.entries:
+            return jnp.zeros((len(rows), len(columns)))
+        function = self._function(pair)
+        each_column = jax.vmap(function, (None, 0))
+        values = jax.vmap(each_column, (0, None))(rows, columns)
+        if inside is None:
+            return values
+        defined = jnp.isfinite(values) & (values >= 0)
+        if is_traced(values):
+            # A NaN that is only masked would still spoil the derivatives.
+            stand_ins = jnp.where(defined, rows[:, None], inside)
+            values = jax.vmap(jax.vmap(function), (0, None))(stand_ins, columns)
+        return jnp.where(defined, values, 0)
+
+    def _function(self, pair: tuple[str, str]) -> Callable[[Array, Array], Array]:
+        entry, sized = self.entries[pair], (pair[0] == SIZE, pair[1] == SIZE)
+        label = f"{self.name}[{pair}]" if self.discrete else f"The {self.name} kernel"
+
+        def function(next_size: Array, size: Array) -> Array:
+            if not callable(entry):
+                return jnp.asarray(one_number(label, entry), float)
+            arguments = [one for one, used in zip((next_size, size), sized, strict=True) if used]
+            try:
+                value = entry(*arguments)
+            except _NOT_JAX as error:
+                raise InputError(
+                    f"{label} must be a JAX function: use jax.numpy and jax.scipy.stats in place "
+                    "of NumPy, SciPy and math, and jax.numpy.where in place of if."
+                ) from error
+            except TypeError as error:
+                # With no frame below this one, the call itself did not fit.
+                if error.__traceback__ is None or error.__traceback__.tb_next is not None:
+                    raise
+                raise InputError(f"{label} must take {_ARGUMENTS[sized]}: {error}.") from None
+            if value is None or np.ndim(value) or jnp.iscomplexobj(value):
+                raise InputError(f"{label} must give one real number for {_ARGUMENTS[sized]}.")
+            return jnp.asarray(value, float)
+
+        return function
+
+
+def corrected(matrix: Value, mesh: Mesh, lost: tuple[Value, Value], eviction: str) -> Value:
+    """`matrix` with what is `lost` below and above the limits put back on the mesh."""
+    xp = np if isinstance(matrix, np.ndarray) else jnp
+    first, (below, above) = len(mesh.discrete), lost
+    row = np.arange(len(matrix))[:, None]
+    if eviction == "renormalize":
+        kept = matrix[first:].sum(0)
+        # Where next to nothing is kept, a truncated density is all at the limit.
+        some = kept > xp.finfo(matrix.dtype).tiny ** 0.45
+        gain = xp.where(some, below + above, 0) / xp.where(some, kept, 1)
+        matrix = matrix + xp.where(row >= first, matrix * gain[None], 0)
+        below, above = xp.where(some, 0, below), xp.where(some, 0, above)
+    return matrix + (row == first) * below[None] + (row == len(matrix) - 1) * above[None]

@@ -1,0 +1,148 @@
+"""Integral projection models: kernels of a continuous size, as a stage matrix."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from diffpop._errors import InputError, check_choice, warn
+from diffpop._parameters import Value
+from diffpop.data.mesh import Mesh
+from diffpop.data.stage_matrix import StageMatrix, checked_matrix
+from diffpop.matrix._kernels import Kernel, Moves, corrected, readable
+from diffpop.matrix.inputs import spoiled_unless
+from diffpop.matrix.mesh_check import MeshCheck, examine
+
+# A matrix of this many classes takes 800 MB in float64, and an analysis holds several.
+MOST_CLASSES = 10_000
+
+
+def integral_projection(
+    survival_kernel: Kernel,
+    reproduction_kernel: Kernel,
+    limits: tuple[float, float],
+    mesh: int = 100,
+    *,
+    discrete: Sequence[str] = (),
+    eviction: str | None = None,
+    check: bool = True,
+) -> StageMatrix:
+    """An integral projection model (IPM) as a matrix that is split, with classes of size as stages.
+
+    The model is n(z', t + 1) = ∫ [P(z', z) + F(z', z)] n(z, t) dz, and the integral is taken by
+    the midpoint rule. Every matrix analysis works on the result, and derivatives reach whatever
+    the kernels close over. Its vectors are numbers in each class: divide by `result.mesh.width`
+    for densities.
+
+    Args:
+        survival_kernel: P, a JAX function of two numbers, (next size, size): the chance of
+            surviving times the density of the next size.
+        reproduction_kernel: F, in the same way: the offspring alive at the next census, times
+            the density of their size.
+        limits: The least and the greatest size.
+        mesh: The number of classes between them.
+        discrete: The names of stages that have no size, such as a seed bank. A kernel is then a
+            dict whose keys are pairs (to, from) of those names and `"size"`. Each value is a
+            function of the sizes in its pair, or a number if it does not lead to a size.
+        eviction: What becomes of individuals whose next size is outside the limits. By default
+            they are lost. `"clamp"` puts them in the nearest class, and `"renormalize"` truncates
+            the density and scales it up.
+        check: Whether to warn if wider limits or a finer mesh would change the results, as
+            `check_mesh` does. That needs numbers, so it is left out under `jit` and `vmap`.
+
+    >>> from jax.scipy.stats import norm
+    >>> A = integral_projection(
+    ...     lambda next_size, size: 0.8 * norm.pdf(next_size, 1.4 + 0.5 * size, 0.08),
+    ...     lambda next_size, size: 0.1 * size * norm.pdf(next_size, 2.3, 0.1),
+    ...     limits=(1.6, 3.7),
+    ... )
+    >>> A.shape, round(float(A.U[:, 50].sum()), 4)
+    ((100, 100), 0.8)
+
+    Source: Easterling, Ellner and Dixon (2000), Ecology 81; Ellner, Childs and Rees (2016),
+    Data-driven Modelling of Structured Populations.
+    """
+    classes = _mesh(limits, mesh, discrete)
+    moves, (U, F) = _built(survival_kernel, reproduction_kernel, classes, eviction)
+    if check and (found := _examined(moves, (U, F), classes, eviction, quick=True)) is not None:
+        for message in found.warnings:
+            warn(message)
+    # A coarse mesh can lift survival above 1. That has its warning, and leaves a growth rate.
+    matrix = StageMatrix.from_parts(jnp.zeros_like(U), F, classes)
+    return eqx.tree_at(lambda matrix: matrix.U, matrix, checked_matrix("U", U))
+
+
+def check_mesh(
+    survival_kernel: Kernel,
+    reproduction_kernel: Kernel,
+    limits: tuple[float, float],
+    mesh: int = 100,
+    *,
+    discrete: Sequence[str] = (),
+    eviction: str | None = None,
+) -> MeshCheck:
+    """How much the limits and the mesh of an `integral_projection` change its results.
+
+    The mesh is doubled until the growth rate and the net reproductive rate settle. The limits are
+    then widened, with classes of the same width, until next to nothing is evicted. That
+    extrapolates the kernels. The arguments are those of `integral_projection`.
+
+    Source: Williams, Miller and Ellner (2012), Ecology 93, on unintentional eviction.
+    """
+    classes = _mesh(limits, mesh, discrete)
+    moves, parts = _built(survival_kernel, reproduction_kernel, classes, eviction)
+    found = _examined(moves, parts, classes, eviction, quick=False)
+    if found is None:
+        raise InputError("check_mesh gives words, so it cannot be used under jit or vmap.")
+    return found
+
+
+def _mesh(limits: Value, count: int, discrete: Sequence[str]) -> Mesh:
+    mesh = Mesh(limits, count, discrete)  # pyright: ignore (it makes the names a tuple)
+    if mesh.count > MOST_CLASSES:
+        raise InputError(f"mesh can be at most {MOST_CLASSES:,}, not {mesh.count:,}.")
+    precision = jnp.finfo(jnp.result_type(float))
+    if mesh.width < 100 * precision.eps * max(map(abs, mesh.limits)):
+        raise InputError(
+            f"Classes {mesh.width:g} wide cannot be told apart in {precision.dtype}, between the "
+            f"limits {mesh.limits}. Measure size from a nearer origin."
+        )
+    return mesh
+
+
+def _built(
+    survival: Kernel, reproduction: Kernel, mesh: Mesh, eviction: str | None
+) -> tuple[tuple[Moves, Moves], tuple[Array, Array]]:
+    if eviction is not None:
+        check_choice("eviction", eviction, ("clamp", "renormalize"))
+    both = Moves.of("survival", survival, mesh), Moves.of("reproduction", reproduction, mesh)
+    parts = []
+    for moves in both:
+        part = moves.on(mesh)
+        if (values := readable(part)) is None:
+            part = spoiled_unless(((part >= 0) & (part < jnp.inf)).all(), part)
+        elif fault := moves.fault(values, mesh):
+            raise InputError(fault)
+        parts.append(corrected(part, mesh, moves.beyond(mesh), eviction) if eviction else part)
+    return both, (_without_rounding(parts[0]), parts[1])
+
+
+@jax.jit
+def _without_rounding(U: Float[Array, "to from"]) -> Float[Array, "to from"]:
+    """Certain survival, summed over a column of densities, may pass 1 by rounding alone."""
+    total = jax.lax.stop_gradient(U.sum(0, keepdims=True))
+    rounded = (total > 1) & (total < 1 + 256 * jnp.finfo(U.dtype).eps)
+    return U / jnp.where(rounded, total, 1)
+
+
+def _examined(
+    moves: tuple[Moves, Moves],
+    parts: Sequence[Array],
+    mesh: Mesh,
+    eviction: str | None,
+    quick: bool,
+) -> MeshCheck | None:
+    U, F = map(readable, parts)
+    return None if U is None or F is None else examine(moves, U, F, mesh, eviction, quick)
