@@ -118,15 +118,22 @@ def advanced(state: State, chance: Chance, U: Matrices, F: Matrices, most: Array
     counts = state.counts
     survivors = _fates(chance, counts, U)
     if most is None:
-        young = chance.poisson((F * counts).sum(2)[:, None])
+        young = chance.poisson(_expected(F, counts))
     else:
         young = _fates(chance, counts * most, F)
     return state.replace(survivors + young, births=young, deaths=counts - survivors)
 
 
+def _expected(matrix: Matrices, animals: Array) -> Array:
+    """A small product is written out, so that it joins the loop around it."""
+    if animals.shape[2] <= 16:
+        return (matrix * animals).sum(2)[:, None]
+    return jnp.matmul(animals, jnp.swapaxes(matrix, 1, 2), precision="highest")
+
+
 def _fates(chance: Chance, animals: Array, matrix: Matrices) -> Array:
     """The animals that arrive in each stage, from one multinomial for each stage that they left."""
-    return chance.multinomial(animals, jnp.swapaxes(matrix, 1, 2)[:, None]).sum(2)
+    return chance.arrivals(animals, jnp.swapaxes(matrix, 1, 2)[:, None])
 
 
 def _at_most_one(matrix: Matrices) -> Matrices:

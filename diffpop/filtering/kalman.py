@@ -259,7 +259,8 @@ class Kalman:
         deviates = np.flatnonzero(self.kinds == WEATHER)[:_MOST_PROBED]
         ways = np.vstack([0 * signs, signs, deviates[:, None] == np.arange(len(lucky))])
         states = jnp.zeros((len(ways), size)).at[0].set(total)
-        pushes = 3**0.5 * jnp.concatenate([states, ways * jnp.sqrt(record.variances)[None]], 1)
+        spreads = jnp.sqrt(jnp.maximum(record.variances, 0.0))
+        pushes = 3**0.5 * jnp.concatenate([states, ways * spreads[None]], 1)
 
         def bend(push: Array) -> Array:
             pushed = inputs + push

@@ -1,8 +1,10 @@
 """Draws as their means plus an error, so that a step's derivatives give its covariance."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
@@ -13,6 +15,7 @@ from diffpop.simulation.step import Luck
 
 # What kind of draw an error stands for.
 ANIMALS, EVENT, WEATHER = range(3)
+_FEW_MOVES = 256
 
 
 class Drawn(NamedTuple):
@@ -43,9 +46,10 @@ class Linearised(Luck):
         parts = jnp.concatenate(self._variances), jnp.concatenate(self._margins)
         return Drawn(parts[0], tuple(self._kinds), parts[1])
 
-    def error(self, kind: int, variance: Array) -> Array:
+    def error(self, kind: int, variance: Array, sign: int = 1) -> Array:
+        """With a `sign` of -1, its share of a covariance is taken away, and not added."""
         first = len(self._kinds)
-        self._variances.append(jnp.where(variance < 0, 0.0, variance).ravel())
+        self._variances.append(sign * jnp.where(variance < 0, 0.0, variance).ravel())
         self._kinds += [kind] * variance.size
         return _part(self._errors, first, variance)
 
@@ -75,6 +79,24 @@ class _Moments(Chance):
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
         return 0.5 + self.normal(shape) / 12**0.5
+
+    def arrivals(self, n: Value, p: Value) -> Array:
+        """Their covariance is diag(mean) - pᵀ diag(n) p, which needs two errors for each place.
+
+        An error for each move is kept where moves are few, since it subtracts nothing.
+        """
+        n, p = jnp.asarray(n, float), jnp.asarray(p, float)
+        if not self.demographic or math.prod(p.shape[-2:]) <= _FEW_MOVES:
+            return super().arrivals(n, p)
+        self._lots("demographic", ())
+        shape = np.broadcast_shapes(n.shape, p.shape[:-1])
+        n, p = jnp.broadcast_to(n, shape), jnp.broadcast_to(p, (*shape, p.shape[-1]))
+        p = Chance(self._address, False, False).multinomial(jnp.ones(shape), p)
+        mean, shared = (
+            jnp.einsum("...j,...ji->...i", animals, p, precision="highest")
+            for animals in (n, self._luck.error(ANIMALS, n, -1))
+        )
+        return mean + self._luck.error(ANIMALS, mean) + shared
 
     def _lots(self, kind: str, shape: tuple[int, ...]) -> None:
         self._reserve(kind, 0)  # This refuses a call from inside a loop or a branch.

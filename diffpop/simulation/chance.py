@@ -23,10 +23,10 @@ Address: TypeAlias = tuple[Array, Array, Array]
 class Chance:
     """The random draws of one process in one step. The engine makes it; a process calls it.
 
-    `binomial`, `poisson`, `multinomial`, `round` and `sample` are the luck of individuals
-    (demographic noise). `normal`, `uniform`, `event` and `choice` are the environment's. When a
-    kind of noise is off, as in `project`, its draws return their means, so write a process such
-    that fractions make sense: multiply by an `event`, and do not branch on it.
+    `binomial`, `poisson`, `multinomial`, `arrivals`, `round` and `sample` are the luck of
+    individuals (demographic noise). `normal`, `uniform`, `event` and `choice` are the
+    environment's. When a kind of noise is off, as in `project`, its draws return their means, so
+    write a process such that fractions make sense: multiply by an `event`, and do not branch on it.
 
     Every entry of an array is drawn independently. Call these methods from plain Python, not from
     inside `jax.vmap`, `lax.scan` or `lax.cond`.
@@ -67,6 +67,14 @@ class Chance:
         if not self.demographic:
             return n[..., None] * _or_nan(~jnp.isnan(conditional_shares(p)[0, ..., None]), p)
         return self._fates("demographic", self._binomial, n, p)
+
+    def arrivals(self, n: Value, p: Value) -> Array:
+        """How many reach each place, if `n[..., j]` animals go to `i` with chance `p[..., j, i]`.
+
+        It is a `multinomial` summed over the places left. The Kalman filter is far quicker for
+        knowing that nothing else is wanted.
+        """
+        return self.multinomial(n, p).sum(-2)
 
     def round(self, amount: Value) -> Array:
         """A whole number next to `amount`, up or down at random so that its mean is `amount`."""
