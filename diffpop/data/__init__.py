@@ -5,11 +5,12 @@ from typing import Any
 
 from diffpop.data.histories import Histories
 from diffpop.data.life_table import LifeTable
+from diffpop.data.mesh import Mesh
 from diffpop.data.stage_matrix import StageMatrix
 from diffpop.data.surveys import Surveys
 
 _READERS = ("read_captures", "read_life_table", "read_matrix", "read_populations", "read_surveys")
-__all__ = ["Histories", "LifeTable", "StageMatrix", "Surveys", *_READERS]  # pyright: ignore
+__all__ = ["Histories", "LifeTable", "Mesh", "StageMatrix", "Surveys", *_READERS]  # pyright: ignore
 
 
 def __getattr__(name: str) -> Any:

@@ -66,6 +66,11 @@ class IntegralProjection(Varying):
     max_litter: Any = eqx.field(static=True, default=None, converter=vital.litter_sizes)
 
     def __post_init__(self) -> None:
+        if not callable(self.build):
+            raise InputError(
+                "IntegralProjection: build must be a function from the coefficients to a matrix. "
+                "For a matrix A that is built already, use Stages(A.U, A.F)."
+            )
         if not isinstance(self.rates, eqx.Module):
             self.rates = _by_name("rates", self.rates, REAL)
         self.sd = None if self.sd is None else _by_name("sd", self.sd, NON_NEGATIVE)
@@ -73,11 +78,6 @@ class IntegralProjection(Varying):
         self.by_region = (names,) if isinstance(names, str) else tuple(names)
 
     def __check_init__(self) -> None:
-        if not callable(self.build):
-            raise InputError(
-                "IntegralProjection: build must be a function from the coefficients to a matrix. "
-                "For a matrix A that is built already, use Stages(A.U, A.F)."
-            )
         vital.check_switches(self, "density_dependent")
         vital.check_needs(self, ("correlation", *PATTERN), "sd")
         check_correlation("IntegralProjection: correlation", self.correlation)

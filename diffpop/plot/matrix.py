@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
 
 from diffpop import matrix
+from diffpop._errors import InputError
 from diffpop._parameters import Value
 from diffpop.data.stage_matrix import StageMatrix
 from diffpop.matrix.inputs import as_counts, is_split
-from diffpop.plot import style
+from diffpop.plot import sizes, style
 
 __all__ = ["elasticities", "life_cycle", "stage_structure", "transient_envelope"]
 
@@ -25,6 +26,8 @@ _MOST_NUMBERS = 40
 def life_cycle(A: Value, ax: Axes | None = None) -> Figure:
     """The stages in a ring, with an arrow for each entry. Reproduction is dashed if it is known."""
     whole = StageMatrix(A)
+    if whole.mesh is not None and len(whole) > _MOST_NAMES:
+        raise InputError("Classes of size are too many for a ring. Draw them with plot.kernel.")
     figure, ax = style.axes(ax, size=(7.2, 6.0))
     angles = np.pi * (1 - 2 * np.arange(len(whole)) / len(whole))
     places = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -86,8 +89,13 @@ def _arrow(
 
 
 def elasticities(A: Value, ax: Axes | None = None) -> Figure:
-    """The elasticity of the growth rate to each entry that is not zero, as a shaded matrix."""
+    """The elasticity of the growth rate to each entry that is not zero, as a shaded matrix.
+
+    For classes of size it is `elasticity_surface`.
+    """
     whole = StageMatrix(A)
+    if whole.mesh is not None:
+        return sizes.elasticity_surface(whole, ax=ax)
     figure, ax = style.axes(ax, size=(7.2, 4.4 if len(whole) < 8 else 6.0))
     shares = np.ma.masked_where(np.asarray(whole) == 0, np.asarray(matrix.elasticity(whole)))
     shown = np.ma.masked_invalid(shares)
@@ -109,8 +117,13 @@ def elasticities(A: Value, ax: Axes | None = None) -> Figure:
 
 
 def stage_structure(A: Value, observed: Value | None = None, ax: Axes | None = None) -> Figure:
-    """The stable share of each stage, beside the share of the `observed` counts."""
+    """The stable share of each stage, beside the share of the `observed` counts.
+
+    For classes of size it is `size_distribution`.
+    """
     whole = StageMatrix(A)
+    if whole.mesh is not None:
+        return sizes.size_distribution(whole, observed, ax=ax)
     figure, ax = style.axes(ax)
     stable, positions = np.asarray(matrix.stable_structure(whole)), np.arange(len(whole))
     if observed is None:

@@ -19,6 +19,7 @@ BENCHMARKS = {
     "rhino": "ensembles.rhino",
     "gradient": "ensembles.gradient",
     "matrices": "matrices.run",
+    "mesh": "meshes.run",
     "fits": "fits.run",
     "particles": "filters.particles",
     "particle_scale": "filters.scale",
