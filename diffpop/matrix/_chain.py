@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from diffpop.matrix._noda import reachable
 from diffpop.matrix._numerics import dot
+from diffpop.matrix._scaling import lifted
 from diffpop.matrix.inputs import spoiled_unless
 
 
@@ -34,6 +35,16 @@ def visits(U: Array) -> Visits:
     # Pivoting may leave rounding error where there is no path. Its derivative is real, and stays.
     N = N - jax.lax.stop_gradient(jnp.where(reachable(U > 0), 0, N))
     return Visits(spoiled_unless((jnp.diagonal(N) > 0).all(), N), endless)
+
+
+def rare_visits(U: Array, source: Array, stages: Array) -> tuple[Visits, Array]:
+    """`visits`, in units that show animals from `source` reaching `stages`, however few do.
+
+    Those stages all have the smallest unit.
+    """
+    N, endless = visits(U)
+    N, units = lifted(mortal_part(U)[0], N, source, stages[None])
+    return Visits(N, endless), units
 
 
 def leads(*links: Array) -> Array:

@@ -17,6 +17,8 @@ from diffpop._parameters import Value, whole_number
 from diffpop.matrix._noda import Perron
 from diffpop.matrix._numerics import dot
 from diffpop.matrix._perron import REPEATED, perron
+from diffpop.matrix._precision import precise
+from diffpop.matrix._scaling import stable_units
 from diffpop.matrix.inputs import as_counts, as_matrix, explained, spoiled_unless
 
 _UNSETTLED = f"The extreme was not passed within the horizon, so raise it. Otherwise: {REPEATED}"
@@ -29,6 +31,7 @@ class Bounds(NamedTuple):
     upper: Array
 
 
+@precise
 def reactivity(A: Value, n: Value) -> Float[Array, ""]:
     """Growth from `n` in the first step, divided by the growth rate.
 
@@ -37,11 +40,13 @@ def reactivity(A: Value, n: Value) -> Float[Array, ""]:
     return dot(_first_step(as_matrix(A)), _shares(n, A))
 
 
+@precise
 def reactivity_bounds(A: Value) -> Bounds:
     """The range of `reactivity`: the extreme column sums of A over its growth rate."""
     return _extremes(_first_step(as_matrix(A)))
 
 
+@precise
 def inertia(A: Value, n: Value) -> Float[Array, ""]:
     """The long-run size of a population that starts as `n`, against a stable one of equal size.
 
@@ -50,11 +55,13 @@ def inertia(A: Value, n: Value) -> Float[Array, ""]:
     return explained(dot(perron(as_matrix(A)).left, _shares(n, A)), REPEATED)
 
 
+@precise
 def inertia_bounds(A: Value) -> Bounds:
     """The range of `inertia`: the least and the greatest reproductive value."""
     return explained(_extremes(perron(as_matrix(A)).left), REPEATED)
 
 
+@precise
 def transient_envelope(A: Value, steps: int) -> Bounds:
     """The range of the relative total now and after each of `steps` steps."""
     A = as_matrix(A)
@@ -62,6 +69,7 @@ def transient_envelope(A: Value, steps: int) -> Bounds:
     return Bounds(totals.min(1), totals.max(1))
 
 
+@precise
 def max_amplification(A: Value, n: Value, horizon: int = 1000) -> Float[Array, ""]:
     """The furthest that a population starting as `n` ever gets ahead of a stable one.
 
@@ -72,16 +80,19 @@ def max_amplification(A: Value, n: Value, horizon: int = 1000) -> Float[Array, "
     return explained(_ever(A, n, horizon).upper, _UNSETTLED)
 
 
+@precise
 def max_attenuation(A: Value, n: Value, horizon: int = 1000) -> Float[Array, ""]:
     """The furthest that it ever falls behind: the least relative total. See `max_amplification`."""
     return explained(_ever(A, n, horizon).lower, _UNSETTLED)
 
 
+@precise
 def amplification_bounds(A: Value, horizon: int = 1000) -> Bounds:
     """The least `max_attenuation` and the greatest `max_amplification` of any start."""
     return explained(_ever(A, None, horizon), _UNSETTLED)
 
 
+@precise
 def kreiss_bounds(A: Value) -> Bounds:
     """An attenuation and an amplification that some start is sure to reach or pass.
 
@@ -142,8 +153,9 @@ def _search_time(A: Array, stable: Perron, starts: Array, horizon: int) -> Bound
 def _kreiss(A: Array, stable: Perron) -> Bounds:
     def discounted(x: Array, A: Array, stable: Perron) -> Array:
         """The column sums at r = 1 + exp(x). Their product with w is 1, which sets their scale."""
-        system = jnp.eye(len(A)) - jax.nn.sigmoid(-x) * A / stable.root
-        sums = jnp.linalg.solve(system.T, jnp.ones(len(A)))
+        lots = stable_units(stable.right)
+        even = A * (lots[None] / lots[:, None]) / stable.root
+        sums = jnp.linalg.solve((jnp.eye(len(A)) - jax.nn.sigmoid(-x) * even).T, lots) / lots
         return sums / dot(sums, stable.right)
 
     def greatest(sign: Array) -> Array:

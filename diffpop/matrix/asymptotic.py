@@ -5,9 +5,15 @@ from jaxtyping import Array, Float
 
 from diffpop._parameters import Value
 from diffpop.matrix._perron import REPEATED, perron
+from diffpop.matrix._precision import precise
 from diffpop.matrix.inputs import as_matrix, explained
 
+_BEYOND_RANGE = (
+    "The entries of the matrix span more than this precision can hold, so its growth rate is NaN."
+)
 
+
+@precise
 def growth_rate(A: Value) -> Float[Array, ""]:
     """The factor by which the population is multiplied at each step, in the long run.
 
@@ -18,9 +24,10 @@ def growth_rate(A: Value) -> Float[Array, ""]:
     >>> round(float(growth_rate([[0, 0, 2], [0.3, 0, 0], [0, 0.6, 0]])), 4)
     0.7114
     """
-    return perron(as_matrix(A)).root
+    return explained(perron(as_matrix(A)).root, _BEYOND_RANGE)
 
 
+@precise
 def stable_structure(A: Value) -> Float[Array, " stage"]:
     """The share of the population in each stage, in the long run.
 
@@ -31,6 +38,7 @@ def stable_structure(A: Value) -> Float[Array, " stage"]:
     return explained(perron(as_matrix(A)).right, REPEATED)
 
 
+@precise
 def reproductive_value(A: Value) -> Float[Array, " stage"]:
     """What one animal of each stage adds to the future population, against an average animal.
 
@@ -40,6 +48,7 @@ def reproductive_value(A: Value) -> Float[Array, " stage"]:
     return explained(perron(as_matrix(A)).left, REPEATED)
 
 
+@precise
 def sensitivity(A: Value) -> Float[Array, "to from"]:
     """How much the growth rate changes for each unit of change in an entry.
 
@@ -50,6 +59,7 @@ def sensitivity(A: Value) -> Float[Array, "to from"]:
     return explained(_sensitivity(as_matrix(A)), REPEATED)
 
 
+@precise
 def elasticity(A: Value) -> Float[Array, "to from"]:
     """The proportional change in the growth rate for a proportional change in an entry.
 

@@ -14,11 +14,13 @@ from diffpop._errors import InputError, check_choice
 from diffpop._parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain, Value, whole_number
 from diffpop.data.stage_matrix import StageMatrix
 from diffpop.matrix._numerics import dot, logarithmic_mean, relative_expm1
+from diffpop.matrix._precision import precise
 from diffpop.matrix.inputs import as_matrix, as_numbers, as_parts, as_survival, names_of, require
 
 _CENSUSES = ("before", "after", "flow")
 
 
+@precise
 def leslie(
     survival: Value, births: Value, *, census: str, stages: Sequence[str] | None = None
 ) -> StageMatrix:
@@ -58,6 +60,7 @@ def leslie(
     return StageMatrix.from_parts(U, F, ages if stages is None else stages)
 
 
+@precise
 def lefkovitch(
     survival: Value,
     advance: Value,
@@ -90,6 +93,7 @@ def lefkovitch(
     return StageMatrix.from_parts(U, F, stages)
 
 
+@precise
 def advance_probability(
     duration: Value,
     *,
@@ -130,6 +134,7 @@ def advance_probability(
     return require(chance <= 1, chance, "This variance is too large: the chance would pass 1.")
 
 
+@precise
 def two_sex(females: StageMatrix, males: Value, sons: Value) -> StageMatrix:
     """Goodman's two-sex matrix, in which females bear all the young and males limit nothing.
 
@@ -166,6 +171,7 @@ def two_sex(females: StageMatrix, males: Value, sons: Value) -> StageMatrix:
     )
 
 
+@precise
 def birth_flow(
     *,
     calf_survival: Value,

@@ -6,12 +6,15 @@ from jaxtyping import Array, Complex, Float
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value, whole_number
+from diffpop.matrix._balance import balanced
 from diffpop.matrix._noda import TIE, reachable
 from diffpop.matrix._numerics import dot, replaced
 from diffpop.matrix._perron import perron
+from diffpop.matrix._precision import precise
 from diffpop.matrix.inputs import as_matrix, spoiled_unless
 
 
+@precise
 def subdominant_root(A: Value, rank: int = 2) -> Complex[Array, ""]:
     """The eigenvalue that is `rank`-th in modulus, counting the growth rate as the first.
 
@@ -27,6 +30,7 @@ def subdominant_root(A: Value, rank: int = 2) -> Complex[Array, ""]:
     return _root(A, jnp.asarray(rank - 1))
 
 
+@precise
 def damping_ratio(A: Value, rank: int = 2) -> Float[Array, ""]:
     """The factor by which a departure from the stable structure shrinks at each step.
 
@@ -39,6 +43,7 @@ def damping_ratio(A: Value, rank: int = 2) -> Float[Array, ""]:
     return _ratio(perron(as_matrix(A)).root, subdominant_root(A, rank))
 
 
+@precise
 def half_life(A: Value, rank: int = 2) -> Float[Array, ""]:
     """The steps in which a departure from the stable structure halves: log 2 / log damping ratio.
 
@@ -47,6 +52,7 @@ def half_life(A: Value, rank: int = 2) -> Float[Array, ""]:
     return _half_life(damping_ratio(A, rank))
 
 
+@precise
 def oscillation_period(A: Value, rank: int = 2) -> Float[Array, ""]:
     """The steps from one peak to the next while the population settles.
 
@@ -83,7 +89,7 @@ def _search(A: Array, position: Array) -> tuple[Array, Array, Array]:
     valid = jnp.isfinite(A).all()
     reach = reachable(A > 0)
     # Links between classes change no root, but would blur those that two classes share.
-    A = jnp.where(valid & reach & reach.T, A, 0)
+    A = balanced(jnp.where(valid & reach & reach.T, A, 0))
     roots, left, right = jax.lax.linalg.eig(A)
     first = roots.real.argmax()
     roots = jnp.where(abs(roots) < TIE * eps * roots.real.max(), 0, roots)

@@ -18,7 +18,7 @@ from diffpop.results.tables import entry_names, frame
 _UNDEFINED = (
     "Some derivatives do not exist here and are NaN. That happens at a repeated growth rate, for a "
     "cut-off such as a breeding limit, for a result that is a whole number, infinite or NaN, and "
-    "for the elasticity of a result of zero."
+    "for the elasticity of a result of zero. Or they overflow this precision."
 )
 
 

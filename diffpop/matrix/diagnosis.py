@@ -8,6 +8,7 @@ import numpy as np
 from diffpop._errors import InputError
 from diffpop._parameters import Value, is_traced
 from diffpop.data.stage_matrix import SURVIVAL_SLACK, checked_matrix
+from diffpop.matrix._balance import balanced
 from diffpop.matrix.inputs import is_split, names_of, raw_parts
 
 # Rates this close are the same root, to the precision of an eigenvalue solver.
@@ -91,7 +92,7 @@ def diagnose(A: Value, F: Value | None = None) -> Diagnosis:
     found = []
     for members in classes:
         block = np.ix_(members, members)
-        root = float(np.linalg.eigvals(matrix[block]).real.max())
+        root = float(np.linalg.eigvals(balanced(matrix[block])).real.max())
         breeds = members.sum() > 1 or count == 1 if F is None else F[block].any()
         found.append((Group(named(members), root, bool(breeds and root > 0)), members))
     found.sort(key=lambda pair: (-pair[0].growth_rate, pair[1].argmax()))

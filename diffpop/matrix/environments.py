@@ -19,6 +19,8 @@ from diffpop._errors import InputError, check_choice
 from diffpop._parameters import PROBABILITY, Value, whole_number
 from diffpop.matrix._numerics import dot, no_derivative
 from diffpop.matrix._perron import REPEATED, perron
+from diffpop.matrix._precision import precise
+from diffpop.matrix._scaling import LOST, Scaled, advanced, doubt_after, stable_units, unless_lost
 from diffpop.matrix.inputs import as_key, as_numbers, as_stack, explained, require, spoiled_unless
 
 
@@ -29,6 +31,7 @@ class StochasticGrowth(NamedTuple):
     se: Array
 
 
+@precise
 def periodic_product(matrices: Value, start: int = 0) -> Float[Array, "to from"]:
     """The matrix of a whole cycle, from those of its phases in the order in which they happen.
 
@@ -46,9 +49,11 @@ def periodic_product(matrices: Value, start: int = 0) -> Float[Array, "to from"]
 
 @jax.jit
 def _product(phases: Array) -> Array:
-    return jax.lax.scan(lambda cycle, A: (dot(A, cycle), None), phases[0], phases[1:])[0]
+    start = Scaled(phases[0], jnp.zeros((1, phases.shape[1]), jnp.int32))
+    return jax.lax.scan(lambda n, A: (advanced(A, n), None), start, phases[1:])[0].value
 
 
+@precise
 def stochastic_growth_rate(
     matrices: Value,
     *,
@@ -72,7 +77,7 @@ def stochastic_growth_rate(
     """
     stack = as_stack(matrices)
     chances, chain = _environments(len(stack), probabilities, transition)
-    return _simulate(
+    growth = _simulate(
         stack,
         chances,
         chain,
@@ -81,6 +86,7 @@ def stochastic_growth_rate(
         replicates=whole_number("replicates", replicates, at_least=2),
         burn_in=whole_number("burn_in", burn_in),
     )
+    return growth._replace(value=explained(growth.value, LOST))
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "replicates", "burn_in"))
@@ -98,17 +104,23 @@ def _simulate(
         return (uniform * edges[-1] >= edges[:-1]).sum()
 
     @jax.checkpoint
-    def step(state: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], Array]:
-        n, environment = state
+    def step(state: tuple[Array, ...], uniform: Array) -> tuple[tuple[Array, ...], Array]:
+        n, doubt, environment = state
         environment = draw(uniform, chain[:, environment])
         n = (stack[environment] * n[None]).sum(1)
         total = n.sum()
-        return (n / jnp.where(total == 0, 1, total), environment), jnp.log(total)
+        doubt = doubt_after((stack[environment] * doubt[None]).sum(1), total)
+        growth = jnp.log(total) * unless_lost(doubt)
+        return (n / jnp.where(total == 0, 1, total), doubt, environment), growth
 
     def run(index: Array) -> Array:
-        uniforms = jax.random.uniform(jax.random.fold_in(key, index), (1 + burn_in + steps,))
+        # A key draws the same environments in either precision.
+        own = jax.random.fold_in(key, index)
+        uniforms = jax.random.uniform(own, (1 + burn_in + steps,), jnp.float32).astype(stack.dtype)
         even = jnp.full(stack.shape[1], 1 / stack.shape[1], stack.dtype)
-        _, growth = jax.lax.scan(step, (even, draw(uniforms[0], chances)), uniforms[1:])
+        _, growth = jax.lax.scan(
+            step, (even, jnp.ones_like(even), draw(uniforms[0], chances)), uniforms[1:]
+        )
         return growth[burn_in:].mean()
 
     means = jax.vmap(run)(jnp.arange(replicates))
@@ -116,6 +128,7 @@ def _simulate(
     return StochasticGrowth(means.mean() + blind, means.std(ddof=1) / replicates**0.5 + blind)
 
 
+@precise
 def stochastic_sensitivity(matrices: Value, **options: Any) -> Float[Array, "to from"]:
     """The change in mean log growth for each unit added to an entry in every environment.
 
@@ -124,6 +137,7 @@ def stochastic_sensitivity(matrices: Value, **options: Any) -> Float[Array, "to 
     return _gradient(as_stack(matrices), options).sum(0)
 
 
+@precise
 def stochastic_elasticity(
     matrices: Value, kind: str = "total", **options: Any
 ) -> Float[Array, "to from"]:
@@ -148,9 +162,10 @@ def _gradient(stack: Array, options: dict[str, Any]) -> Array:
     value, gradient = jax.value_and_grad(lambda x: stochastic_growth_rate(x, **options).value)(
         stack
     )
-    return spoiled_unless(jnp.isfinite(value), gradient)
+    return spoiled_unless(jnp.isfinite(explained(value, LOST)), gradient)
 
 
+@precise
 def tuljapurkar_approximation(
     matrices: Value,
     *,
@@ -190,6 +205,9 @@ def _autocorrelation(
     A: Array, w: Array, v: Array, departures: Array, chances: Array, chain: Array
 ) -> Array:
     """The sum over lags k of E[v' D(t + k) (A^(k-1) - w v') D(t) w], as one linear system."""
+    lots = stable_units(w)
+    change = lots[None] / lots[:, None]
+    A, departures, w, v = A * change, departures * change[None], w / lots, v * lots
     pushes = dot(departures, w)
     pushes = chances[:, None] * (pushes - dot(pushes, v)[:, None] * w[None])
     memory = chain - chances[:, None]

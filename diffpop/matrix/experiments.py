@@ -22,6 +22,7 @@ from diffpop._parameters import REAL, Value, is_traced, whole_number
 from diffpop.data.stage_matrix import StageMatrix, stage_index
 from diffpop.matrix._numerics import dot
 from diffpop.matrix._perron import REPEATED
+from diffpop.matrix._precision import precise
 from diffpop.matrix.asymptotic import growth_rate
 from diffpop.matrix.inputs import as_numbers, as_stack, explained, spoiled_unless
 from diffpop.results.tables import frame
@@ -76,6 +77,7 @@ class Effects(eqx.Module):
         )
 
 
+@precise
 def ltre(control: Value, treatment: Value, *, response: Response | None = None) -> Array:
     """Each entry's contribution to the treatment's growth rate less the control's.
 
@@ -86,6 +88,7 @@ def ltre(control: Value, treatment: Value, *, response: Response | None = None) 
     return explained((pair[1] - pair[0]) * jax.grad(response)(pair.mean(0)), REPEATED)
 
 
+@precise
 def random_ltre(
     matrices: Value, *, pairs: bool = False, response: Response | None = None
 ) -> Float[Array, "..."]:
@@ -102,6 +105,7 @@ def random_ltre(
     return explained(contributions.reshape(shape * 2 if pairs else shape), REPEATED)
 
 
+@precise
 def exact_ltre(
     control: Value,
     treatment: Value,
@@ -132,6 +136,7 @@ def exact_ltre(
     return _decompose(changed, cases, _stages([control, treatment]), order, entries)
 
 
+@precise
 def exact_random_ltre(
     matrices: Value,
     *,

@@ -12,14 +12,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffpop._parameters import Domain, Value, whole_number
-from diffpop.matrix._chain import Visits, leads, visits
+from diffpop.matrix._chain import leads, mortal_part, rare_visits, visits
 from diffpop.matrix._numerics import dot, no_derivative, replaced
+from diffpop.matrix._precision import precise
+from diffpop.matrix._scaling import scaled
 from diffpop.matrix.inputs import as_numbers, as_parts, as_start, as_survival, spoiled_unless
 
 # Longevity beyond 2 ** _DOUBLINGS steps counts as infinite.
 _DOUBLINGS = 20
 
 
+@precise
 def fundamental_matrix(U: Value) -> Float[Array, "visited start"]:
     """The steps that an animal now in stage `j` can expect to spend in stage `i`, at `[i, j]`.
 
@@ -30,6 +33,7 @@ def fundamental_matrix(U: Value) -> Float[Array, "visited start"]:
     return replaced(endless, jnp.inf, N)
 
 
+@precise
 def life_expectancy(U: Value, start: Value | None = None) -> Float[Array, "*stage"]:
     """The mean number of censuses at which an animal is alive, counting the present one.
 
@@ -39,27 +43,35 @@ def life_expectancy(U: Value, start: Value | None = None) -> Float[Array, "*stag
     >>> life_expectancy([[0, 0], [0.5, 0.75]]).tolist()
     [3.0, 4.0]
     """
-    return _lifespan(visits(as_survival(U)), None if start is None else as_start(start, U))[0]
+    return _lifespan(as_survival(U), None if start is None else as_start(start, U))[0]
 
 
+@precise
 def lifespan_variance(U: Value, start: Value | None = None) -> Float[Array, "*stage"]:
     """The variance among animals of the lifespan whose mean is `life_expectancy`.
 
     e'N(2N - I) less the squared mean. For a mixed `start` it includes the differences between the
     stages. It is infinite if some animals never die.
     """
-    return _lifespan(visits(as_survival(U)), None if start is None else as_start(start, U))[1]
+    return _lifespan(as_survival(U), None if start is None else as_start(start, U))[1]
 
 
 @jax.jit
-def _lifespan(time: Visits, cohort: Array | None) -> tuple[Array, Array]:
-    mean, endless = time.finite.sum(0), time.endless.any(0)
-    square = 2 * dot(mean, time.finite) - mean
+def _lifespan(U: Array, cohort: Array | None) -> tuple[Array, Array]:
+    N, endless = visits(U)
+    U, mean, endless = mortal_part(U)[0], N.sum(0), endless.any(0)
+    # Each step adds the variance of the time then left. Unlike a mean square, that cancels nothing.
+    left, deaths = dot(mean, U), 1 - U.sum(0)
+    deaths = deaths - jax.lax.stop_gradient(jnp.minimum(deaths, 0))
+    variance = dot((U * (mean[:, None] - left[None]) ** 2).sum(0) + deaths * left**2, N)
     if cohort is not None:
-        mean, square, endless = dot(mean, cohort), dot(square, cohort), leads(endless, cohort > 0)
-    return replaced(endless, jnp.inf, mean), replaced(endless, jnp.inf, square - mean**2)
+        overall = dot(mean, cohort)
+        variance = dot(variance + (mean - overall) ** 2, cohort)
+        mean, endless = overall, leads(endless, cohort > 0)
+    return replaced(endless, jnp.inf, mean), replaced(endless, jnp.inf, variance)
 
 
+@precise
 def longevity(U: Value, start: Value = 0, threshold: Value = 0.01) -> Float[Array, ""]:
     """The first age at which less than the share `threshold` of a cohort is alive.
 
@@ -85,12 +97,14 @@ def _longevity(U: Array, cohort: Array, threshold: Array) -> Array:
     return jnp.where(age < 2**_DOUBLINGS, age, jnp.inf) + 0 * inputs
 
 
+@precise
 def survivorship(U: Value, *, steps: int, start: Value = 0) -> Float[Array, " age"]:
     """The share of a cohort that is alive at ages 0 to `steps`: l(x) = e' U^x start."""
     survival = as_survival(U)
     return _by_age(survival, survival, as_start(start, U), whole_number("steps", steps))[0]
 
 
+@precise
 def fertility_by_age(
     U: Value, F: Value | None = None, *, steps: int, start: Value = 0
 ) -> Float[Array, " age"]:
@@ -116,11 +130,13 @@ def _by_age(U: Array, F: Array, cohort: Array, steps: int) -> tuple[Array, Array
     return jax.lax.scan(age, (1 + 0 * U.sum(), cohort), length=steps + 1)[1]
 
 
+@precise
 def maturity_probability(U: Value, F: Value | None = None, *, start: Value = 0) -> Float[Array, ""]:
     """The chance of living to enter a stage that breeds, which is any with an entry in `F`."""
-    return _maturity(*as_parts(U, F), as_start(start, U))[0]
+    return _maturing(*as_parts(U, F), as_start(start, U))
 
 
+@precise
 def age_at_maturity(U: Value, F: Value | None = None, *, start: Value = 0) -> Float[Array, ""]:
     """The mean age of first entering a stage that breeds, among the animals that do.
 
@@ -128,21 +144,33 @@ def age_at_maturity(U: Value, F: Value | None = None, *, start: Value = 0) -> Fl
     has age 1, and ages in `survivorship` are one less. It is NaN if no animal matures.
     Source: Caswell (2001), Matrix Population Models, section 5.3.3.
     """
-    return _maturity(*as_parts(U, F), as_start(start, U))[1]
+    return _maturity(*as_parts(U, F), as_start(start, U))[0]
 
 
+@precise
 def stage_at_maturity(
     U: Value, F: Value | None = None, *, start: Value = 0
 ) -> Float[Array, " stage"]:
     """The share of maturing animals that first breed in each stage. NaN if none matures."""
-    return _maturity(*as_parts(U, F), as_start(start, U))[2]
+    return _maturity(*as_parts(U, F), as_start(start, U))[1]
 
 
 @jax.jit
-def _maturity(U: Array, F: Array, cohort: Array) -> tuple[Array, Array, Array]:
+def _maturing(U: Array, F: Array, cohort: Array) -> Array:
+    immature, breeds = _until_maturity(U, F)
+    return (breeds * dot(visits(immature).finite, cohort)).sum()
+
+
+@jax.jit
+def _maturity(U: Array, F: Array, cohort: Array) -> tuple[Array, Array]:
+    immature, breeds = _until_maturity(U, F)
+    (N, _), units = rare_visits(immature, cohort, breeds)
+    time = dot(N, scaled(cohort, -units))
+    first = breeds * time
+    return (breeds * dot(N, time)).sum() / first.sum(), first / first.sum()
+
+
+def _until_maturity(U: Array, F: Array) -> tuple[Array, Array]:
+    """A chain that ends at maturity, so visits a breeding stage once at most, and those stages."""
     breeds = F.sum(0) > 0
-    # A chain that ends at maturity visits a breeding stage once at most.
-    N = visits(U * ~breeds[None]).finite
-    first = spoiled_unless(jnp.isfinite(F).all(), breeds * dot(N, cohort))
-    chance = first.sum()
-    return chance, (breeds * dot(N, dot(N, cohort))).sum() / chance, first / chance
+    return spoiled_unless(jnp.isfinite(F).all(), U * ~breeds[None]), breeds

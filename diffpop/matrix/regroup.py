@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,14 +11,20 @@ from jaxtyping import Array, Float
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import REAL, Value, is_traced
 from diffpop.data.stage_matrix import StageMatrix, stage_index
+from diffpop.matrix._noda import Perron
 from diffpop.matrix._numerics import dot
 from diffpop.matrix._perron import perron
+from diffpop.matrix._precision import precise
+from diffpop.matrix._scaling import is_faint, lifted, scaled
 from diffpop.matrix.inputs import as_matrix, as_numbers, is_split, names_of, require
 
 Stage: TypeAlias = str | int
 Groups: TypeAlias = Mapping[str, Sequence[Stage] | Stage]
 
+_CAUSES = "Groups of stages grow equally fast, or this precision cannot tell: see diagnose."
 
+
+@precise
 def sum_stages(values: Value, groups: Groups, matrix: Value = None) -> Float[Array, "... group"]:
     """Counts or shares by substage, on the last axis, added up into stages.
 
@@ -35,6 +42,7 @@ def sum_stages(values: Value, groups: Groups, matrix: Value = None) -> Float[Arr
     return dot(values, _membership(groups, stages).T)
 
 
+@precise
 def collapse(A: Value, groups: Groups) -> StageMatrix:
     """A smaller matrix whose stages are `groups` of the substages of `A`.
 
@@ -44,10 +52,10 @@ def collapse(A: Value, groups: Groups) -> StageMatrix:
     """
     matrix = as_matrix(A)
     members = _membership(groups, names_of(A))
-    # A stage on its own needs no weight, so it may be empty at the stable structure.
-    alone = members.T @ members.sum(1) == 1
-    weights = members * jnp.where(alone, 1, perron(matrix).right)[None]
-    message = "A group is empty at the stable structure, or there is none, so it has no weights."
+    weights = _weights(matrix, perron(matrix), members > 0)
+    message = "Substages are weighted by the stable structure, and there is no one such structure."
+    weights = require(~jnp.isnan(weights), weights, f"{message} {_CAUSES}")
+    message = "A group is empty at the stable structure, so it has no weights."
     weights = require(weights.sum(1) > 0, weights, message)
     weights = (weights / weights.sum(1, keepdims=True)).T
     if is_split(A):
@@ -57,6 +65,26 @@ def collapse(A: Value, groups: Groups) -> StageMatrix:
     return StageMatrix(dot(members, matrix, weights), list(groups))
 
 
+@jax.jit
+def _weights(A: Array, stable: Perron, members: Array) -> Array:
+    """The stable structure within each group, in a unit of the group's own."""
+    w = stable.right
+    # A stage on its own needs no weight, so it may be empty at the stable structure.
+    alone = members.sum(1, keepdims=True) == 1
+    # Faint shares may have underflowed, but follow from the others, as w = A w / root. Holding the
+    # stage that matters most to the root keeps that system regular.
+    held = ~is_faint(w) | (jnp.arange(len(A)) == jnp.nan_to_num(stable.left * w).argmax())
+    inflow, source = A * ~held[:, None], w * held
+    rate = jnp.where(stable.root > 0, stable.root, 1)
+    N, units = lifted(inflow, jnp.eye(len(A), dtype=A.dtype), source, members & ~alone, rate)
+    units_by_group = jnp.where(members, units[None], units.min())
+    own = units_by_group - units_by_group.max(1, keepdims=True)
+    rare = scaled(dot(N, scaled(source, -units))[None], own)
+    common = (members & ~is_faint(w)[None]).any(1, keepdims=True)
+    return jnp.where(members, jnp.where(alone, 1, jnp.where(common, w[None], rare)), 0)
+
+
+@precise
 def split(A: Value, newborn: Sequence[Stage] | Stage, staying: str | None = None) -> StageMatrix:
     """`A` with survival and reproduction apart, given the stages that are entered only by birth.
 

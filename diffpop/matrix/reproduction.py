@@ -12,13 +12,16 @@ from jaxtyping import Array, Float
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
-from diffpop.matrix._chain import Visits, leads, visits
+from diffpop.matrix._chain import Visits, leads, rare_visits, visits
 from diffpop.matrix._noda import Perron, reachable
-from diffpop.matrix._numerics import dot, logarithmic_mean, replaced
+from diffpop.matrix._numerics import dot, logarithmic_mean, relative_expm1, replaced
 from diffpop.matrix._perron import REPEATED, perron
+from diffpop.matrix._precision import precise
+from diffpop.matrix._scaling import Scaled, exponent, in_units, scaled
 from diffpop.matrix.inputs import as_matrix, as_parts, explained, require, spoiled_unless
 
 
+@precise
 def net_reproductive_rate(U: Value, F: Value | None = None) -> Float[Array, ""]:
     """The factor by which the population grows in a generation, R0.
 
@@ -33,6 +36,7 @@ def net_reproductive_rate(U: Value, F: Value | None = None) -> Float[Array, ""]:
     return replaced(endless, jnp.inf, perron(generation).root)
 
 
+@precise
 def generation_time(U: Value, F: Value | None = None, kind: str = "renewal") -> Float[Array, ""]:
     """The length of a generation, in steps. The three kinds agree if the growth rate is 1.
 
@@ -51,13 +55,12 @@ def generation_time(U: Value, F: Value | None = None, kind: str = "renewal") -> 
     if kind == "parent_age":
         time = _parent_age(F, perron(U + F))
     else:
-        life = visits(U)
-        generation, endless = _next_generation(F, life)
+        generation, endless, N, units, common = _scaled_generation(U, F)
         lifetime = perron(generation)
         if kind == "cohort":
-            time = _cohort(life.finite, lifetime)
+            time = _cohort(N, lifetime)
         else:
-            time = _renewal(F, life.finite, lifetime, perron(U + F))
+            time = _renewal(F, N, lifetime, perron(U + F), units, common)
         time = replaced(endless, jnp.inf, time)
     return explained(time, f"There is no generation time if nothing breeds. Otherwise: {REPEATED}")
 
@@ -71,6 +74,14 @@ def _next_generation(F: Array, life: Visits) -> tuple[Array, Array]:
 
 
 @jax.jit
+def _scaled_generation(U: Array, F: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """`_next_generation` over `2 ** common`, and N, in `units` that show the rarest breeders."""
+    life, units = rare_visits(U, F.any(1).astype(F.dtype), F.any(0))
+    common = units.min() + exponent(F.max())
+    return *_next_generation(in_units(F, units, common), life), life.finite, units, common
+
+
+@jax.jit
 def _parent_age(F: Array, step: Perron) -> Array:
     return spoiled_unless(F.sum() > 0, step.root / dot(step.left, F, step.right))
 
@@ -81,16 +92,20 @@ def _cohort(N: Array, lifetime: Perron) -> Array:
 
 
 @jax.jit
-def _renewal(F: Array, N: Array, lifetime: Perron, step: Perron) -> Array:
-    R0, growth, v, newborns = lifetime.root, step.root, step.left, lifetime.right
+def _renewal(
+    F: Array, N: Array, lifetime: Perron, step: Perron, units: Array, common: Array
+) -> Array:
+    log_R0, growth, newborns = Scaled(lifetime.root, common).log, step.root, lifetime.right
+    v = scaled(step.left, units)
     # (R0 - 1) / (growth - 1) is exactly v' N newborns / v' newborns, which has no 0 / 0.
-    near = (abs(jnp.log(R0)) < 0.5) & (dot(v, F, step.right) > 0) & (dot(v, newborns) > 0)
+    near = (abs(log_R0) < 0.5) & (dot(step.left, F, step.right) > 0) & (dot(v, newborns) > 0)
     ratio = dot(v, N, newborns) / jnp.where(near, dot(v, newborns), 1)
-    smooth = ratio * logarithmic_mean(growth, 1.0) / logarithmic_mean(R0, 1.0)
-    direct = abs(jnp.log(R0) / jnp.log(jnp.where(near, 2, growth)))
-    return spoiled_unless(R0 > 0, jnp.where(near, smooth, direct))
+    smooth = ratio * logarithmic_mean(growth, 1.0) / relative_expm1(jnp.where(near, log_R0, 0))
+    direct = abs(log_R0 / jnp.log(jnp.where(near, 2, growth)))
+    return spoiled_unless(lifetime.root > 0, jnp.where(near, smooth, direct))
 
 
+@precise
 def demographic_variance(
     A: Value, F: Value | None = None, *, kind: str = "independent", births: str = "single"
 ) -> Float[Array, ""]:
@@ -126,7 +141,10 @@ def demographic_variance(
             message = f"A column of F adds up to more than one offspring. {advice}"
             young = require(young.sum(0) <= 1 + SURVIVAL_SLACK, young, message)
     root, w, v, _ = perron(fates + young)
-    squared_means = dot(v, fates) ** 2 if kind == "multinomial" else dot(v**2, fates**2)
+    # A squared reproductive value may overflow, so a stable share comes between its factors.
+    survivors, offspring = v[:, None] / root * fates, v[:, None] / root * young
+    squares = ((survivors + offspring) * w[None] * (v[:, None] / root)).sum()
+    means = survivors.sum(0, keepdims=True) if kind == "multinomial" else survivors
     if births == "single":
-        squared_means += dot(v, young) ** 2
-    return explained(dot(dot(v**2, fates + young) - squared_means, w) / root**2, REPEATED)
+        means = jnp.vstack([means, offspring.sum(0)])
+    return explained(squares - (means * w[None] * means).sum(), REPEATED)

@@ -12,6 +12,7 @@ from diffpop._errors import InputError
 from diffpop._parameters import POSITIVE, REAL, Value, is_traced
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
 from diffpop.matrix._perron import perron
+from diffpop.matrix._precision import precise
 from diffpop.matrix.inputs import (
     as_entry,
     as_matrix,
@@ -22,9 +23,8 @@ from diffpop.matrix.inputs import (
     spoiled_unless,
 )
 
-_BISECTIONS = 100
 
-
+@precise
 def growth_response(A: Value, entry: Any, change: Value) -> Float[Array, "*change"]:
     """The growth rate after adding `change`, a number or an array of them, to one entry.
 
@@ -50,6 +50,7 @@ def growth_response(A: Value, entry: Any, change: Value) -> Float[Array, "*chang
     return roots.reshape(values.shape)
 
 
+@precise
 def change_for_target(A: Value, entry: Any, target: Value) -> Float[Array, ""]:
     """What must be added to one entry, `(to, from)`, to make the growth rate `target`.
 
@@ -67,7 +68,8 @@ def change_for_target(A: Value, entry: Any, target: Value) -> Float[Array, ""]:
     reached = _on_target(perron(matrix.at[row, column].add(change)).root, target)
     return explained(
         spoiled_unless(reached & (change <= _room(A, row, column)), change),
-        f"No possible value of the entry {tuple(entry)} gives that growth rate, so this is NaN.",
+        f"No possible value of the entry {tuple(entry)} gives that growth rate, among those that "
+        "this precision can hold, so this is NaN.",
     )
 
 
@@ -100,7 +102,7 @@ def rate_for_target(
         return perron(as_matrix(build(rate))).root - target
 
     at_ends = excess(ends[0]), excess(ends[1])
-    enclosed = at_ends[0] * at_ends[1] <= 0
+    enclosed = jnp.sign(at_ends[0]) * jnp.sign(at_ends[1]) <= 0
     if is_traced(enclosed):
         rising = at_ends[1] > at_ends[0]
         rate = jax.lax.custom_root(excess, ends[0], lambda f, _: _bisect(f, ends, rising), _divide)
@@ -109,7 +111,11 @@ def rate_for_target(
         from scipy.optimize import brentq
 
         found = brentq(
-            lambda x: float(excess(jnp.asarray(x))), *ends.tolist(), xtol=1e-30, disp=False
+            lambda x: float(excess(jnp.asarray(x))),
+            *ends.tolist(),
+            xtol=float(jnp.finfo(ends.dtype).tiny),
+            maxiter=2 * _halvings(ends),
+            disp=False,
         )
         rate = jnp.asarray(found)
     else:
@@ -122,11 +128,22 @@ def rate_for_target(
 
 
 def _bisect(f: Callable[[Array], Array], ends: Array, rising: Array) -> Array:
-    def halve(_: Array, ends: Array) -> Array:
+    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, ends = state
         beyond = (f(ends.mean()) > 0) == rising
-        return ends.at[beyond.astype(int)].set(ends.mean())
+        return count + 1, ends.at[beyond.astype(int)].set(ends.mean())
 
-    return jax.lax.fori_loop(0, _BISECTIONS, halve, jax.lax.stop_gradient(ends)).mean()
+    def apart(state: tuple[Array, Array]) -> Array:
+        count, ends = state
+        return (ends[0] < ends.mean()) & (ends.mean() < ends[1]) & (count < _halvings(ends))
+
+    return jax.lax.while_loop(apart, halve, (jnp.array(0), jax.lax.stop_gradient(ends)))[1].mean()
+
+
+def _halvings(ends: Array) -> int:
+    """Enough to narrow the widest range to the least number."""
+    info = jnp.finfo(ends.dtype)
+    return info.maxexp - info.minexp + info.nmant
 
 
 def _divide(slope: Callable[[Array], Array], y: Array) -> Array:

@@ -162,8 +162,10 @@ def test_120_ages_in_single_precision():
     A = np.diag([0.5] * 119, -1)
     A[0, -1] = 1e6
     with jax.enable_x64(False):
-        assert m.growth_rate(A) == pytest.approx((1e6 * 0.5**119) ** (1 / 120), rel=2e-6)
-        assert_allclose(m.elasticity(A), np.sign(A) / 120, rtol=1e-3)
+        # A concrete call would work this matrix in float64.
+        growth, elasticity = jax.jit(lambda A: (m.growth_rate(A), m.elasticity(A)))(A)
+        assert growth == pytest.approx((1e6 * 0.5**119) ** (1 / 120), rel=2e-6)
+        assert_allclose(elasticity, np.sign(A) / 120, rtol=1e-3)
 
 
 def test_one_stage():
