@@ -36,9 +36,14 @@ def two_fisheries(table):
     assert table.score.iloc[-1] > 68.75 + 3 * table.se.iloc[-1]
 
 
+def soay_sheep(results):
+    found = [*list(results.values())[:3], results["survival_slope"], results["growth_slope"]]
+    assert found == pytest.approx([1.020261, 1.264012, 0.092570, 1.538702, 1.991046], abs=3e-6)
+
+
 CHECKS = {
     check.__name__: check
-    for check in (ndumu, generic_rhino, great_fish_river, great_fish_fit, two_fisheries)
+    for check in (ndumu, generic_rhino, great_fish_river, great_fish_fit, soay_sheep, two_fisheries)
 }
 
 

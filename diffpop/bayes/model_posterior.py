@@ -15,6 +15,7 @@ from diffpop.bayes.chains import Trace
 from diffpop.bayes.priors import Priors
 from diffpop.bayes.samples import Samples
 from diffpop.filtering import forecasting, states
+from diffpop.filtering.faults import model_cautions
 from diffpop.filtering.landscape import Landscape
 from diffpop.filtering.likelihood import examined
 from diffpop.filtering.replicates import Replicates, replicated
@@ -137,11 +138,11 @@ class ModelPosterior(Samples):
         with float64():
             middle = self._landscape.problem_at(np.median(self._points, axis=0))
             try:
-                return examined(middle, None, remedy=_REMEDY)[1]
+                cautions = examined(middle, None, remedy=_REMEDY)[1]
             except InputError:  # The medians of a curved ridge need not lie on it.
-                return examined(self._landscape.problem_at(self._points[-1]), None, remedy=_REMEDY)[
-                    1
-                ]
+                middle = self._landscape.problem_at(self._points[-1])
+                cautions = examined(middle, None, remedy=_REMEDY)[1]
+            return (*cautions, *model_cautions(middle))
 
     def _warn(self) -> None:
         super()._warn()

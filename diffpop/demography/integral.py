@@ -52,7 +52,8 @@ class IntegralProjection(Varying):
         max_litter: The most young that an individual can have. By default litters are Poisson.
         autocorrelation: As in `Stages`, and so are `region_correlation` and `weather`.
 
-    Under a JAX transformation the mesh is not checked. Otherwise it is, once, by `matrix()`.
+    Under a JAX transformation the mesh is not checked. Otherwise it is, by `matrix()`, when the
+    process is made and when it has been fitted.
     """
 
     build: Callable[..., StageMatrix] = eqx.field(static=True)
@@ -141,6 +142,13 @@ class IntegralProjection(Varying):
                 f"({regions}, 1, {U.shape[-1]}) (region, sex, class), not {shape}."
             )
         return advanced(state, chance, *as_chances(U, F, self.max_litter, shape))
+
+    def _cautions(self, counts: Any) -> list[str]:
+        weights = self.weights.at(0) if is_schedule(self.weights) else self.weights
+        first = np.asarray(counts)[0].sum(0)
+        with held_warnings() as cautions:
+            self.matrix(density=first.sum() if weights is None else np.asarray(weights) @ first)
+        return cautions
 
     def _names(self) -> list[str]:
         if isinstance(self.rates, ByName):

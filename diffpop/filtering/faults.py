@@ -167,6 +167,14 @@ def particle_cautions(error: float, ess: np.ndarray) -> Iterator[str]:
         )
 
 
+def model_cautions(problem: Problem) -> Iterator[str]:
+    """What each process has to say of its fitted parameters, at the start."""
+    setup = problem.resolved()[0]
+    for name in setup.model if setup is not None else ():
+        for caution in setup.model[name]._cautions(setup.initial):
+            yield f"{name}, as fitted: {caution}"
+
+
 def data_cautions(problem: Problem) -> Iterator[str]:
     """A count of all the animals that is negative is most likely a code for a missing one."""
     for name in problem.series:

@@ -15,6 +15,7 @@ from diffpop._parameters import whole_number
 from diffpop._runtime.blocks import take
 from diffpop._runtime.settings import float64
 from diffpop.filtering import forecasting
+from diffpop.filtering.faults import model_cautions
 from diffpop.filtering.landscape import Landscape
 from diffpop.filtering.likelihood import described, examined
 from diffpop.filtering.problem import seen_at
@@ -185,8 +186,9 @@ class ModelFit(Estimates):
         if np.isnan(self.loglik):
             return ()
         with float64():
+            problem = self.problem.problem_at(self.optimum.point)
             try:
-                return examined(self.problem.problem_at(self.optimum.point), self.problem.swarm)[1]
+                return (*examined(problem, self.problem.swarm)[1], *model_cautions(problem))
             except InputError as error:  # The particles of one more run may all die.
                 return (str(error),)
 

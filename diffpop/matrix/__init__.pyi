@@ -58,6 +58,7 @@ from .regroup import sum_stages as sum_stages
 from .reproduction import demographic_variance as demographic_variance
 from .reproduction import generation_time as generation_time
 from .reproduction import net_reproductive_rate as net_reproductive_rate
+from .reproduction import newborn_structure as newborn_structure
 from .response import change_for_target as change_for_target
 from .response import growth_response as growth_response
 from .response import rate_for_target as rate_for_target

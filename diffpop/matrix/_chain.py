@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffpop.matrix._noda import reachable
+from diffpop.matrix._elimination import reachable
 from diffpop.matrix._numerics import dot
 from diffpop.matrix._scaling import lifted
 from diffpop.matrix.inputs import spoiled_unless

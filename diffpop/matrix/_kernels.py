@@ -12,6 +12,7 @@ from jaxtyping import Array
 from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced, one_number
 from diffpop.data.mesh import Mesh
+from diffpop.matrix.inputs import readable
 
 SIZE = "size"
 Kernel: TypeAlias = Callable[[Array, Array], Value] | Mapping[tuple[str, str], Any]
@@ -24,12 +25,6 @@ _ARGUMENTS = {
 }
 _MOST_TILES = 5
 _NOT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
-
-
-def readable(values: Value) -> np.ndarray | None:
-    """The numbers, which can be read under `grad` too, or None under `jit` and `vmap`."""
-    values = jax.lax.stop_gradient(values) if is_traced(values) else values
-    return None if is_traced(values) else np.asarray(values, np.float64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,7 +142,7 @@ class Moves:
                 return jnp.asarray(one_number(label, entry), float)
             arguments = [one for one, used in zip((next_size, size), sized, strict=True) if used]
             try:
-                value = entry(*arguments)
+                value: Any = entry(*arguments)
             except _NOT_JAX as error:
                 raise InputError(
                     f"{label} must be a JAX function: use jax.numpy and jax.scipy.stats in place "

@@ -14,8 +14,9 @@ from diffpop.matrix._numerics import dot
 
 REPEATED = (
     "The growth rate is a repeated root of the matrix, as when two groups of stages grow at the "
-    "same rate or nothing breeds, or it is too close to another root for this precision. "
-    "So this result is not defined, and is NaN. diffpop.matrix.diagnose names the stages."
+    "same rate or nothing breeds. Or this precision cannot tell it from another root, or hold the "
+    "range of the stable structure. So this result is NaN. diffpop.matrix.diagnose names the "
+    "stages."
 )
 
 

@@ -7,7 +7,8 @@ from jaxtyping import Array, Complex, Float
 from diffpop._errors import InputError
 from diffpop._parameters import Value, whole_number
 from diffpop.matrix._balance import balanced
-from diffpop.matrix._noda import TIE, reachable
+from diffpop.matrix._elimination import reachable
+from diffpop.matrix._noda import TIE
 from diffpop.matrix._numerics import dot, replaced
 from diffpop.matrix._perron import perron
 from diffpop.matrix._precision import precise

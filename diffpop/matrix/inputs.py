@@ -83,7 +83,8 @@ def as_parts(U: Value, F: Value | None) -> tuple[Array, Array]:
 
 
 def as_stack(matrices: Value, name: str = "matrices") -> Array:
-    """Matrices of one size along the first axis, from a list or an array."""
+    """Matrices of one size along the first axis, from a list, an array or `jax.vmap`."""
+    matrices = matrices.A if isinstance(matrices, StageMatrix) else matrices
     if not isinstance(matrices, list | tuple) and np.ndim(matrices) != 3:
         raise InputError(f"{name} must be a list of matrices, or an array with three axes.")
     if not len(matrices):
@@ -141,6 +142,12 @@ def as_counts(n: Value, matrix: Value, name: str = "n", empty: bool = False) -> 
 def as_start(start: Value, matrix: Value) -> Array:
     """A cohort's first distribution, from a stage's name or position, or from counts by stage."""
     if isinstance(start, str | int | float | np.generic):
+        mesh = getattr(matrix, "mesh", None)
+        if start == 0 and mesh is not None and not mesh.discrete:
+            warn(
+                f"The cohort starts in the smallest class, {mesh.stages[0]}. For the sizes at "
+                "birth, give start=diffpop.matrix.newborn_structure(A)."
+            )
         return jnp.asarray(np.eye(len(matrix))[stage_index(start, names_of(matrix))])
     counts = as_counts(start, matrix, "start")
     return counts / counts.sum()
@@ -159,6 +166,12 @@ def as_key(key: Any) -> Array:
     except TypeError:
         raise InputError(f"key must come from jax.random.key(seed), not be {key!r}.") from None
     return key
+
+
+def readable(values: Value) -> np.ndarray | None:
+    """The numbers, which can be read under `grad` too, or None under `jit` and `vmap`."""
+    values = jax.lax.stop_gradient(values) if is_traced(values) else values
+    return None if is_traced(values) else np.asarray(values, np.float64)
 
 
 def has_nan(result: Any) -> bool:

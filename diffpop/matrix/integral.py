@@ -11,8 +11,8 @@ from diffpop._errors import InputError, check_choice, warn
 from diffpop._parameters import Value
 from diffpop.data.mesh import Mesh
 from diffpop.data.stage_matrix import StageMatrix, checked_matrix
-from diffpop.matrix._kernels import Kernel, Moves, corrected, readable
-from diffpop.matrix.inputs import spoiled_unless
+from diffpop.matrix._kernels import Kernel, Moves, corrected
+from diffpop.matrix.inputs import readable, spoiled_unless
 from diffpop.matrix.mesh_check import MeshCheck, examine
 
 # A matrix of this many classes takes 800 MB in float64, and an analysis holds several.

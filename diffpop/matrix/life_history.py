@@ -11,12 +11,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffpop._parameters import Domain, Value, whole_number
+from diffpop._errors import InputError, warn
+from diffpop._parameters import PROBABILITY, Domain, Value, whole_number
 from diffpop.matrix._chain import leads, mortal_part, rare_visits, visits
 from diffpop.matrix._numerics import dot, no_derivative, replaced
 from diffpop.matrix._precision import precise
 from diffpop.matrix._scaling import scaled
-from diffpop.matrix.inputs import as_numbers, as_parts, as_start, as_survival, spoiled_unless
+from diffpop.matrix.inputs import (
+    as_numbers,
+    as_parts,
+    as_start,
+    as_survival,
+    readable,
+    spoiled_unless,
+)
 
 # Longevity beyond 2 ** _DOUBLINGS steps counts as infinite.
 _DOUBLINGS = 20
@@ -131,46 +139,74 @@ def _by_age(U: Array, F: Array, cohort: Array, steps: int) -> tuple[Array, Array
 
 
 @precise
-def maturity_probability(U: Value, F: Value | None = None, *, start: Value = 0) -> Float[Array, ""]:
-    """The chance of living to enter a stage that breeds, which is any with an entry in `F`."""
-    return _maturing(*as_parts(U, F), as_start(start, U))
+def maturity_probability(
+    U: Value, F: Value | None = None, *, start: Value = 0, breeding: Value = None
+) -> Float[Array, ""]:
+    """The chance of living to enter a stage that breeds, which is any with an entry in `F`.
+
+    Args:
+        breeding: The chance of breeding in a step, for each stage. Maturity is then the first step
+            in which an animal does breed. An integral projection model usually needs it.
+    """
+    return _maturing(*_until_maturity(U, F, start, breeding))
 
 
 @precise
-def age_at_maturity(U: Value, F: Value | None = None, *, start: Value = 0) -> Float[Array, ""]:
+def age_at_maturity(
+    U: Value, F: Value | None = None, *, start: Value = 0, breeding: Value = None
+) -> Float[Array, ""]:
     """The mean age of first entering a stage that breeds, among the animals that do.
 
     The first census counts as 1, as it does in `life_expectancy`, so an animal that starts mature
     has age 1, and ages in `survivorship` are one less. It is NaN if no animal matures.
+    `breeding` is as in `maturity_probability`.
     Source: Caswell (2001), Matrix Population Models, section 5.3.3.
     """
-    return _maturity(*as_parts(U, F), as_start(start, U))[0]
+    return _maturity(*_until_maturity(U, F, start, breeding))[0]
 
 
 @precise
 def stage_at_maturity(
-    U: Value, F: Value | None = None, *, start: Value = 0
+    U: Value, F: Value | None = None, *, start: Value = 0, breeding: Value = None
 ) -> Float[Array, " stage"]:
     """The share of maturing animals that first breed in each stage. NaN if none matures."""
-    return _maturity(*as_parts(U, F), as_start(start, U))[1]
+    return _maturity(*_until_maturity(U, F, start, breeding))[1]
 
 
 @jax.jit
-def _maturing(U: Array, F: Array, cohort: Array) -> Array:
-    immature, breeds = _until_maturity(U, F)
+def _maturing(immature: Array, breeds: Array, cohort: Array) -> Array:
     return (breeds * dot(visits(immature).finite, cohort)).sum()
 
 
 @jax.jit
-def _maturity(U: Array, F: Array, cohort: Array) -> tuple[Array, Array]:
-    immature, breeds = _until_maturity(U, F)
-    (N, _), units = rare_visits(immature, cohort, breeds)
+def _maturity(immature: Array, breeds: Array, cohort: Array) -> tuple[Array, Array]:
+    (N, _), units = rare_visits(immature, cohort, breeds > 0)
     time = dot(N, scaled(cohort, -units))
     first = breeds * time
     return (breeds * dot(N, time)).sum() / first.sum(), first / first.sum()
 
 
-def _until_maturity(U: Array, F: Array) -> tuple[Array, Array]:
-    """A chain that ends at maturity, so visits a breeding stage once at most, and those stages."""
-    breeds = F.sum(0) > 0
-    return spoiled_unless(jnp.isfinite(F).all(), U * ~breeds[None]), breeds
+def _until_maturity(matrix: Value, F: Value, start: Value, breeding: Value) -> tuple[Array, ...]:
+    """A chain that ends at maturity, the chance of maturing in each stage, and the cohort."""
+    (U, births), cohort = as_parts(matrix, F), as_start(start, matrix)
+    if breeding is not None:
+        breeding = jnp.asarray(as_numbers("breeding", breeding, PROBABILITY))
+        if breeding.shape != cohort.shape:
+            raise InputError(
+                f"breeding needs a chance for each of {len(U)} stages: {breeding.shape}."
+            )
+    immature, breeds = _immature(U, births, breeding)
+    if breeding is None and (mesh := getattr(matrix, "mesh", None)) is not None:
+        mature = readable(breeds)
+        if mature is not None and mature[mesh.sized].all():
+            warn(
+                "Every size has some offspring, so every size counts as mature. Give the chance of "
+                "breeding at each size as breeding=."
+            )
+    return immature, breeds, cohort
+
+
+@jax.jit
+def _immature(U: Array, F: Array, breeding: Array | None) -> tuple[Array, Array]:
+    breeds = (F.sum(0) > 0).astype(U.dtype) if breeding is None else breeding
+    return spoiled_unless(jnp.isfinite(F).all(), U * (1 - breeds[None])), breeds

@@ -112,7 +112,7 @@ def examine(
 
     found = [
         *(too_high if given.agrees(finer) else _coarse(given, enough, finer)),
-        *_evicting(enough, wider, shares, losing.any(), eviction),
+        *_evicting(enough, wider, shares, bool(losing.any()), eviction),
     ]
     if not found and given.lifetime < _NONE and moves[1].entries:
         found.append(

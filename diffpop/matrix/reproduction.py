@@ -13,7 +13,8 @@ from diffpop._errors import InputError, check_choice
 from diffpop._parameters import Value, is_traced
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
 from diffpop.matrix._chain import Visits, leads, rare_visits, visits
-from diffpop.matrix._noda import Perron, reachable
+from diffpop.matrix._elimination import reachable
+from diffpop.matrix._noda import Perron
 from diffpop.matrix._numerics import dot, logarithmic_mean, relative_expm1, replaced
 from diffpop.matrix._perron import REPEATED, perron
 from diffpop.matrix._precision import precise
@@ -34,6 +35,22 @@ def net_reproductive_rate(U: Value, F: Value | None = None) -> Float[Array, ""]:
     U, F = as_parts(U, F)
     generation, endless = _next_generation(F, visits(U))
     return replaced(endless, jnp.inf, perron(generation).root)
+
+
+@precise
+def newborn_structure(U: Value, F: Value | None = None) -> Float[Array, " stage"]:
+    """The share of offspring that enter each stage, at the stable structure: F w / e' F w.
+
+    It is the `start` of a cohort when there are many kinds of newborn, as in an integral
+    projection model. It is NaN if nothing breeds at the stable structure.
+
+    >>> newborn_structure([[0, 0], [0.5, 0.5]], [[0, 3], [0, 1]]).tolist()
+    [0.75, 0.25]
+    """
+    U, F = as_parts(U, F)
+    newborns = dot(F, perron(U + F).right)
+    reason = f"There are no newborns if nothing breeds. Otherwise: {REPEATED}"
+    return explained(newborns / newborns.sum(), reason)
 
 
 @precise

@@ -45,6 +45,10 @@ class Process(Parametrised):
         """
         return None
 
+    def _cautions(self, counts: Any) -> list[str]:
+        """What to beware of at these counts, once a fit has changed the parameters."""
+        return []
+
     def _limits(self) -> dict[str, tuple[Any, int | None]]:
         """By field, an upper bound that its settings give, and any axis that is summed first."""
         return {}

@@ -8,6 +8,8 @@ from jax.scipy.stats import norm
 import diffpop as dp
 from diffpop._parameters import declared_values
 from diffpop.demography import IntegralProjection
+from diffpop.filtering.faults import model_cautions
+from diffpop.filtering.problem import pose
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -92,11 +94,25 @@ def test_a_fit_is_the_peak_of_a_kalman_filter_written_by_hand():
     best, h = fit.params["life.rates.survival"], 1e-3
     left, peak, right = (log_likelihood(best + shift) for shift in (-h, 0, h))
     assert fit.converged
+    assert not fit.warnings
     assert fit.loglik == pytest.approx(peak, rel=1e-8)
     assert abs(right - left) / (2 * h) < 1e-2
     assert fit.se["life.rates.survival"] == pytest.approx(
         h / np.sqrt(2 * peak - left - right), 1e-3
     )
+
+
+def test_the_mesh_is_checked_again_at_coefficients_that_a_fit_has_moved():
+    def drifting(p):
+        survival = lambda y, z: 0.8 * norm.pdf(y, p["shift"] + 0.5 * z, 0.4)  # noqa: E731
+        young = lambda y, z: 0.1 * z * norm.pdf(y, 2.2, 0.4)  # noqa: E731
+        return dp.matrix.integral_projection(survival, young, MESH.limits, COUNT)
+
+    model = dp.Model(life=IntegralProjection(drifting, {"shift": 1.7}))
+    moved = eqx.tree_at(lambda model: model.life.rates.shift, model, np.array(3.0))
+    data = {"census": dp.observation.Normal([300, 310], sd=5.0)}
+    *_, caution = model_cautions(pose(moved, START, data, True, True, KEY)[1])
+    assert caution.startswith("life, as fitted: The limits evict")
 
 
 class Coefficients(eqx.Module):

@@ -117,6 +117,33 @@ def test_a_kernel_that_is_undefined_beyond_the_limits_keeps_its_derivative():
     assert slope == pytest.approx(0.9 * stats.norm.pdf(edge) / 0.36, rel=1e-3)
 
 
+def test_a_cohort_starts_at_the_sizes_of_birth_and_matures_by_chance():
+    A = m.integral_projection(*sheep(), LIMITS, COUNT)
+    breeding = special.expit(-7.23 + 2.6 * A.mesh.sizes)
+    roots, vectors = np.linalg.eig(A.A)
+    waiting = A.F @ vectors[:, roots.real.argmax()].real
+    waiting, first = waiting / waiting.sum(), []
+    for _ in range(200):
+        first.append(breeding @ waiting)
+        waiting = A.U @ ((1 - breeding) * waiting)
+    given = {"start": m.newborn_structure(A), "breeding": breeding}
+    assert m.maturity_probability(A, **given) == pytest.approx(sum(first))
+    assert m.age_at_maturity(A, **given) == pytest.approx(np.average(range(1, 201), weights=first))
+    with pytest.warns(dp.DiffpopWarning, match="smallest class, size 1.626"):
+        m.maturity_probability(A, breeding=breeding)
+    with pytest.warns(dp.DiffpopWarning, match="every size counts as mature"):
+        m.maturity_probability(A, start=given["start"])
+
+
+def test_years_that_vmap_has_stacked_are_environments():
+    def growth(slopes):
+        years = jax.vmap(lambda b: m.integral_projection(*sheep(b), LIMITS, COUNT))(slopes)
+        return m.periodic_product(years)
+
+    first, second = (m.integral_projection(*sheep(b), LIMITS, COUNT).A for b in (3.7, 3.9))
+    np.testing.assert_allclose(jax.jit(growth)(np.array([3.7, 3.9])), second @ first, atol=1e-12)
+
+
 def test_certain_survival_is_not_lifted_above_one_by_rounding():
     with jax.enable_x64(False):
         survival = lambda y, z: norm.pdf(y, 100.5 + 0 * z, 0.06)  # noqa: E731
