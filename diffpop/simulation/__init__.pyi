@@ -1,3 +1,7 @@
+from .attractors import Attractor as Attractor
+from .attractors import attractor as attractor
+from .bifurcations import Bifurcation as Bifurcation
+from .bifurcations import bifurcation as bifurcation
 from .chance import Chance as Chance
 from .draws import Draws as Draws
 from .ensemble import project as project

@@ -7,17 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from diffpop._errors import InputError, check_choice, warn
 from diffpop._parameters import Value, is_schedule, is_traced
-from diffpop.results.tables import entry_names, frame
 from diffpop.simulation import fixed_point
 from diffpop.simulation.ensemble import run_shapes
 from diffpop.simulation.model import Model
-from diffpop.simulation.names import chosen, named_leaves
 from diffpop.simulation.preparing import prepare
+from diffpop.simulation.sensitivity_table import sensitivity_table
 from diffpop.simulation.setup import Setup
 from diffpop.simulation.tangents import no_derivative
 
@@ -102,33 +100,10 @@ class Equilibrium(eqx.Module):
             )
         if not self.converged:
             raise InputError(f"There is no equilibrium to differentiate. {self.cause}")
-        model = self._setup.model
-        leaves = named_leaves(model, self._setup.initial)[:-1]
-        flags = chosen(leaves, parameters)
-        moving, fixed = eqx.partition(model, jax.tree.unflatten(jax.tree.structure(model), flags))
-
-        def measure(moving: Model) -> Array:
-            setup = eqx.tree_at(lambda s: s.model, self._setup, eqx.combine(moving, fixed))
-            found = _described(setup, self._search)
-            value = found.total if of is None else jnp.asarray(of(found))
-            if value.shape or not jnp.issubdtype(value.dtype, jnp.floating):
-                raise InputError("of must give one real number, such as lambda found: found.total.")
-            return value
-
-        result, gradient = jax.value_and_grad(measure)(moving)
-        leaves = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-        names = [name for leaf in leaves for name in entry_names(leaf.name, leaf.value.shape)]
-        values, slopes = (
-            np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
-            for arrays in ([leaf.value for leaf in leaves], jax.tree.leaves(gradient))
+        of = of or (lambda found: found.total)
+        return sensitivity_table(
+            lambda setup: of(_described(setup, self._search)), self._setup, parameters, "total"
         )
-        columns = {
-            "value": values,
-            "sensitivity": slopes,
-            "elasticity": slopes * values / (float(result) or np.nan) + 0.0,
-            "note": np.where(np.isfinite(slopes), "", "no derivative"),
-        }
-        return frame(columns, parameter=names)
 
 
 def equilibrium(model: Model, initial: Value, *, find: str = "settled") -> Equilibrium:
@@ -136,6 +111,7 @@ def equilibrium(model: Model, initial: Value, *, find: str = "settled") -> Equil
 
     It works under `jit` and `vmap`. Under `grad`, derivatives come from the implicit function
     theorem, and so do not depend on the search. If there is no equilibrium, it warns and gives NaN.
+    For the cycle or chaos around an unstable point, see `attractor`.
 
     Args:
         model: Processes that do not change with time.
@@ -157,7 +133,7 @@ def equilibrium(model: Model, initial: Value, *, find: str = "settled") -> Equil
         if any(map(is_schedule, jax.tree.leaves(model[name], is_leaf=is_schedule))):
             raise InputError(f"{name} has a Schedule, and so the model has no equilibrium.")
     run_shapes(setup)  # This names any process that does not fit the counts.
-    fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, setup)
+    fixed = fixed_point.held_still(setup)
     found = _described(setup, fixed_point.search(fixed, find == "settled"))
     if not is_traced(found.converged) and not found.converged:
         warn(f"No equilibrium was found. {found.cause}")

@@ -1,7 +1,7 @@
 """One noiseless step of a model as a map of vectors, and the search for a point that it keeps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from diffpop._parameters import within_domains
+from diffpop._parameters import is_traced, within_domains
 from diffpop.simulation.setup import Setup
 from diffpop.simulation.step import Carry, Luck, begin
 from diffpop.simulation.step import step as one_step
@@ -34,14 +34,37 @@ class _Unchecked(Luck):
         return counts
 
 
-class Map:
-    """A step on one vector: the counts, and then the floats that the processes remember."""
+@eqx.filter_jit
+def _stepped(setup: Setup, checked: bool, before: Carry, time: Array) -> tuple[Carry, Any]:
+    """A search steps in many places, and this is traced once for them all."""
+    luck = (Luck if checked else _Unchecked)(setup, jnp.uint32(0))
+    after, _, ledger = one_step(luck, before, time)
+    return after, ledger
 
-    def __init__(self, setup: Setup) -> None:
-        self._luck = _Unchecked(setup, jnp.uint32(0))
-        counts, memories = begin(self._luck)
-        floats, self._counters = eqx.partition(memories, eqx.is_inexact_array)
-        self.start, self._unravel = ravel_pytree((counts, floats))
+
+class Solvable(Protocol):
+    """What Newton's method needs of a map."""
+
+    is_count: Array
+
+    def scale(self, point: Vector) -> Vector: ...
+
+    def __call__(self, point: Vector) -> Vector: ...
+
+
+class Map:
+    """A step on one vector: the counts, and then the floats that the processes remember.
+
+    A `faithful` map does all that a projection does. Negative counts become NaN, and the vector
+    holds the whole numbers and switches that are remembered too.
+    """
+
+    def __init__(self, setup: Setup, faithful: bool = False) -> None:
+        self._setup, self._faithful = setup, faithful
+        counts, memories = begin(Luck(setup, jnp.uint32(0)))
+        moving, self._counters = eqx.partition(memories, faithful or eqx.is_inexact_array)
+        self._types = jax.tree.map(lambda memory: memory.dtype, moving)
+        self.start, self._unravel = ravel_pytree((counts, _as_floats(moving)))
         self.is_count = jnp.arange(len(self.start)) < counts.size
         # Fewer animals than this are as good as none, in whatever unit they are counted.
         self._few = lax.stop_gradient(1e-3 * jnp.where(counts.sum() > 0, counts.sum(), 1.0))
@@ -60,11 +83,30 @@ class Map:
     def step(self, point: Vector, time: Any = 0) -> tuple[Vector, dict[str, Any], Array]:
         """The next point, what each process booked, and whether any whole-number memory moved."""
         counts, floats = self._unravel(point)
-        before = Carry(counts, eqx.combine(floats, self._counters))
-        after, _, ledger = one_step(self._luck, before, jnp.asarray(time, jnp.int32))
-        floats, counters = eqx.partition(after.memories, eqx.is_inexact_array)
+        memories = eqx.combine(jax.tree.map(_restored, floats, self._types), self._counters)
+        before, time = Carry(counts, memories), jnp.asarray(time, jnp.int32)
+        after, ledger = _stepped(self._setup, self._faithful, before, time)
+        moving, counters = eqx.partition(after.memories, self._faithful or eqx.is_inexact_array)
         same = jax.tree.leaves(jax.tree.map(jnp.array_equal, counters, self._counters))
-        return ravel_pytree((after.counts, floats))[0], ledger, ~jnp.all(jnp.array(same, bool))
+        point = ravel_pytree((after.counts, _as_floats(moving)))[0]
+        return point, ledger, ~jnp.all(jnp.array(same, bool))
+
+
+def _as_floats(memories: Any) -> Any:
+    return jax.tree.map(lambda memory: memory.astype(float), memories)
+
+
+def _restored(memory: Array, dtype: Any) -> Array:
+    return (memory if jnp.issubdtype(dtype, jnp.inexact) else jnp.round(memory)).astype(dtype)
+
+
+def held_still(setup: Setup) -> Setup:
+    """The setup for a search, through whose iterations no derivative passes."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, setup)
+
+
+def is_out_of_range(setup: Setup) -> Array:
+    return ~within_domains(setup.model) | ~jnp.all(setup.initial >= 0)
 
 
 class Search(NamedTuple):
@@ -78,18 +120,17 @@ def search(setup: Setup, settled: bool) -> Search:
     """Newton's method, from where the population settles or else from its start."""
     step = Map(setup)
     start, steady = _settle(step) if settled else (step.start, jnp.array(True))
-    point, jacobian, misfit = _newton(step, start)
+    point, jacobian, misfit = newton(step, start)
     eps = jnp.finfo(point.dtype).eps
     finite = jnp.isfinite(jacobian).all()
-    eigenvalues = jnp.linalg.eigvals(jnp.where(finite, jacobian, 0.0))
-    eigenvalues = eigenvalues[jnp.argsort(-jnp.abs(eigenvalues))]
+    eigenvalues = spectrum(jacobian)
     repels = ((eigenvalues.real > 1) & (eigenvalues.imag == 0)).any()
     moved = (jnp.abs(point - step.start) / step.scale(point)).max() > 100 * eps
     # A population cannot have settled on a point that drives it steadily away.
     astray = settled & repels & moved
     faults = {
-        BROKEN: ~within_domains(setup.model) | ~jnp.all(setup.initial >= 0),
-        TIMED: _is_timed(step, step.start) | _is_timed(step, point),
+        BROKEN: is_out_of_range(setup),
+        TIMED: is_timed(step, step.start) | is_timed(step, point),
         DRIFTS: ~jnp.isfinite(start).all() | (astray & ~steady),
         NOT_FOUND: ~(misfit <= 200 * eps) | ~finite | astray,
         NOT_ISOLATED: jnp.abs(eigenvalues - 1).min() < 200 * eps,
@@ -97,7 +138,14 @@ def search(setup: Setup, settled: bool) -> Search:
     return Search(point, eigenvalues, jnp.select(list(faults.values()), list(faults), FOUND))
 
 
-def implicit(step: Map, point: Vector) -> Vector:
+def spectrum(matrix: Array) -> Array:
+    """The eigenvalues, largest in modulus first. They are NaN unless every entry is finite."""
+    finite = jnp.isfinite(matrix).all()
+    eigenvalues = jnp.linalg.eigvals(jnp.where(finite, matrix, 0.0))
+    return jnp.where(finite, eigenvalues[jnp.argsort(-jnp.abs(eigenvalues))], jnp.nan)
+
+
+def implicit(step: Callable[[Vector], Vector], point: Vector) -> Vector:
     """A fixed point of `step`, with the derivatives that the implicit function theorem gives it."""
 
     def solve(linear: Callable[[Vector], Vector], change: Vector) -> Vector:
@@ -120,7 +168,9 @@ def _settle(step: Map) -> tuple[Vector, Array]:
     return end[2], end[3] <= _STEADY
 
 
-def _newton(step: Map, start: Vector) -> tuple[Vector, Array, Array]:
+def newton(
+    step: Solvable, start: Vector, most: int = _MOST_NEWTON_STEPS
+) -> tuple[Vector, Array, Array]:
     """The best point, the map's Jacobian there, and how far the map moves it."""
     lengths = jnp.append(0.5 ** jnp.arange(_HALVINGS), 0.0)[:, None]
     eps = jnp.finfo(start.dtype).eps
@@ -139,7 +189,7 @@ def _newton(step: Map, start: Vector) -> tuple[Vector, Array, Array]:
 
     endless = jnp.full((), jnp.inf)
     _, point, jacobian, misfit, move = lax.while_loop(
-        lambda carry: (carry[4] > 0) & (carry[0] < _MOST_NEWTON_STEPS),
+        lambda carry: (carry[4] > 0) & (carry[0] < most),
         improve,
         (0, start, jnp.zeros((len(start),) * 2), endless, endless),
     )
@@ -148,7 +198,9 @@ def _newton(step: Map, start: Vector) -> tuple[Vector, Array, Array]:
     return point, jacobian, jnp.where(move > eps**0.5, jnp.inf, misfit)
 
 
-def _is_timed(step: Map, point: Vector) -> Array:
-    after, _, counted = jax.vmap(step.step, (None, 0))(point, jnp.array((0, *_TIMES)))
+def is_timed(step: Map, point: Vector, time: Any = 0, every: int = 1) -> Array:
+    """Whether the step from `point` at `time` differs at times that are multiples of `every` on."""
+    times = time + every * jnp.array((0, *_TIMES))
+    after, _, counted = jax.vmap(step.step, (None, 0))(point, times)
     tolerance = 100 * jnp.finfo(point.dtype).eps * step.scale(after[0])
     return counted.any() | (jnp.abs(after - after[:1]) > tolerance[None]).any()

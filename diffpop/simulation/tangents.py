@@ -24,6 +24,18 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _zeros(primals[0]), _nan_unless_zero(tangents[0])
 
 
+@jax.custom_jvp
+def no_derivatives(x: Array) -> Array:
+    """One zero, whose derivatives of every order are NaN along `x`."""
+    return _zeros(x).sum()
+
+
+@no_derivatives.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    zero = no_derivatives(primals[0])
+    return zero, _nan_unless_zero(tangents[0]).sum() * (1 + zero)
+
+
 def _zeros(x: Array) -> Array:
     # Under vmap a custom derivative must be batched as its value is, which zeros_like would not be.
     return jnp.where(jnp.isnan(x), jnp.zeros_like(x), 0.0)
