@@ -102,7 +102,7 @@ def _exponents(ax: Axes, diagram: Bifurcation) -> None:
             _at_edge(ax, values[below], 0.03, "v", color=color)
             ax.update_datalim([(values[0], floor)])
     ax.autoscale_view()
-    style.label(ax, y="Lyapunov exponent")
+    style.label(ax, y="Lyapunov\nexponent")
 
 
 def _dot(values: np.ndarray) -> float:

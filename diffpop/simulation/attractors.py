@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from diffpop._errors import InputError, warn
 from diffpop._parameters import Value, is_schedule, is_traced, whole_number
 from diffpop.simulation import fixed_point, long_run
-from diffpop.simulation.cycle import lap_rows
+from diffpop.simulation.cycle import lap_rows, rounding_margin
 from diffpop.simulation.ensemble import run_shapes
 from diffpop.simulation.long_run import ROUNDS, Search, Verdict
 from diffpop.simulation.model import Model
@@ -31,7 +31,6 @@ STEPS = 32_768
 _LONGEST, _FORCED_LAPS, _WINDOW, _MOST_STEPS = 64, 8, 256, 10**9
 # The share by which rounding may change a derivative before it is withheld.
 _MOST_DOUBT = 0.02
-_MORE_DIGITS = 'float64, by jax.config.update("jax_enable_x64", True)'
 
 # Each verdict's kind, and why it is no cycle.
 _VERDICTS = {
@@ -55,8 +54,8 @@ _VERDICTS = {
     Verdict.MARGINAL: (
         "unresolved",
         "The population lingers by a point or cycle that barely attracts or repels. The model is "
-        "at a bifurcation, or lacks density dependence, or remembers something for ever. Near a "
-        f"bifurcation, try more steps and {_MORE_DIGITS}.",
+        "at a bifurcation or a cut-off, lacks density dependence, or remembers something for ever. "
+        "Near a bifurcation, try more steps and float64.",
     ),
     Verdict.UNSETTLED: (
         "unresolved",
@@ -83,9 +82,9 @@ _VERDICTS = {
 _KINDS = np.array([_VERDICTS[verdict][0] for verdict in Verdict])
 _INVADED = (
     "This holds only while some classes or regions are empty, as they were from the start or "
-    "became in a crash. A few animals there would increase."
+    "became in a crash, perhaps by underflow. A few animals there would increase."
 )
-_ROUNDED = f"So near a bifurcation, rounding spoils the derivatives. Use {_MORE_DIGITS}."
+_ROUNDED = "So near a bifurcation, rounding spoils the derivatives. Use float64."
 
 
 class Attractor(eqx.Module):
@@ -172,7 +171,7 @@ class Attractor(eqx.Module):
 
         One with empty classes is unstable if a few animals in them would increase.
         """
-        return jnp.abs(self._search.multipliers[..., 0]) < 1
+        return jnp.abs(self._search.multipliers[..., 0]) < 1 - rounding_margin()
 
     @property
     def cause(self) -> str | None:
@@ -182,9 +181,8 @@ class Attractor(eqx.Module):
         if not search.period:
             gone = "The population dies out, but what its processes remember does not repeat."
             return _VERDICTS[Verdict(int(search.verdict))][1] or gone
-        if not search.doubt <= _MOST_DOUBT:
-            return _ROUNDED
-        return _INVADED if abs(search.multipliers[0]) > 1 else None
+        causes = {_INVADED: _is_invaded(search), _ROUNDED: not _is_smooth(search)}
+        return " ".join(cause for cause, holds in causes.items() if holds) or None
 
     def sensitivities(
         self,
@@ -212,7 +210,9 @@ class Attractor(eqx.Module):
 
     def _need_one(self, name: str, read: Any) -> None:
         if is_traced(read) or self.period.ndim:
-            raise InputError(f"{name} is for one attractor, outside jit or vmap.")
+            raise InputError(
+                f"{name} is for one attractor, such as diagram[0], outside jit or vmap."
+            )
 
 
 def attractor(
@@ -246,7 +246,7 @@ def attractor(
     ('cycle', [118, 69])
     """
     found = located(*planned("attractor", model, initial, steps, max_period, forcing))
-    if not is_traced(found._search) and needs_warning(found):
+    if not is_traced(found._search) and (is_flawed(found) or (found.period and found.cause)):
         opening = f"The attractor is of the kind {found.kind!r}."
         warn(f"{opening if found.converged else 'No attractor was found.'} {found.cause}")
     return found
@@ -284,11 +284,13 @@ def located(setup: Setup, plan: Plan, windows: Value) -> Attractor:
     return _described(setup, plan, long_run.search(fixed_point.held_still(setup), plan, windows))
 
 
-def needs_warning(found: Attractor) -> np.ndarray:
-    """Whether no attractor was found, or a cycle that is not all that it seems."""
-    search = jax.device_get(found._search)
-    flawed = ~_is_smooth(search) | (np.abs(search.multipliers[..., 0]) > 1)
-    return (search.verdict >= Verdict.MARGINAL) | ((search.period > 0) & flawed)
+def is_flawed(found: Attractor) -> Array:
+    """Whether no attractor was found, or one that holds only while some classes are empty."""
+    return ~found.converged | _is_invaded(found._search)
+
+
+def _is_invaded(search: Search) -> Array:
+    return (search.period > 0) & (search.exponent > rounding_margin())
 
 
 def _is_smooth(search: Search) -> Array:
@@ -296,7 +298,7 @@ def _is_smooth(search: Search) -> Array:
 
 
 def _described(setup: Setup, plan: Plan, search: Search) -> Attractor:
-    return Attractor(search.period, *_measured(setup, plan, search), setup, plan, search)
+    return Attractor(*_measured(setup, plan, search), _setup=setup, _plan=plan, _search=search)
 
 
 @eqx.filter_jit
@@ -319,6 +321,7 @@ def _measured(setup: Setup, plan: Plan, search: Search) -> tuple[Any, ...]:
     record = unpacked(step, rows + rough)
     inexact = search.mean_se, search.multipliers, search.exponent, search.exponent_se
     return (
+        search.period,
         *jax.tree.map(lambda x: x[1:], record),
         *jax.tree.map(lambda x: x[0], record),
         *(x + never for x in inexact),

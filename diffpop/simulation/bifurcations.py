@@ -13,7 +13,7 @@ from jaxtyping import Float
 from diffpop._errors import InputError, check_choice, warn
 from diffpop._parameters import REAL, Value, checked, is_traced
 from diffpop.results.tables import entry_names, frame
-from diffpop.simulation.attractors import STEPS, Attractor, located, needs_warning, planned
+from diffpop.simulation.attractors import STEPS, Attractor, is_flawed, located, planned
 from diffpop.simulation.model import Model
 from diffpop.simulation.names import Named, named_leaves
 from diffpop.simulation.orbit import Plan
@@ -41,7 +41,8 @@ class Bifurcation(Attractor):
 
     def __getitem__(self, index: int) -> Attractor:
         index = range(len(self))[operator.index(index)]
-        return Attractor(*jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, _parts(self)))
+        parts = jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, _parts(self))
+        return Attractor(**parts)
 
     def table(self) -> "DataFrame":
         """A row for each value: its kind, period, range and mean of the total, and exponent."""
@@ -82,10 +83,12 @@ def bifurcation(
             `"life.F[0, 2]"`.
         values: The values to give it.
 
+    >>> import numpy as np
     >>> import diffpop as dp
     >>> growth = dp.demography.Growth(dp.growth.Logistic(r=1.0, K=100.0), step="euler")
-    >>> diagram = dp.bifurcation(dp.Model(growth=growth), 50, "growth.law.r", [1.5, 2.3, 2.9])
-    >>> diagram.kind.tolist()
+    >>> rates = np.linspace(1.805, 2.995, 120)
+    >>> diagram = dp.bifurcation(dp.Model(growth=growth), 50, "growth.law.r", rates, steps=8192)
+    >>> diagram.kind[[0, 50, 110]].tolist()
     ['point', 'cycle', 'chaos']
     """
     setup, plan, windows = planned("bifurcation", model, initial, steps, max_period, forcing)
@@ -95,19 +98,19 @@ def bifurcation(
     if values.ndim != 1 or not values.size:
         raise InputError(f"values must list one or more numbers, not have shape {values.shape}.")
     found = _swept(setup, plan, windows, leaf, np.asarray(entry, np.int32), values)
-    diagram = Bifurcation(*_parts(found), parameter, values)
-    if not is_traced(diagram) and len(flawed := np.flatnonzero(needs_warning(diagram))):
+    diagram = Bifurcation(**_parts(found), parameter=parameter, values=values)
+    if not is_traced(diagram) and len(flawed := np.flatnonzero(is_flawed(diagram))):
         first = diagram[flawed[0]]
         warn(
-            f"At {len(flawed)} of {len(values)} values of {parameter} there is no attractor, or one "
-            f"with a caveat. The first is {values[flawed[0]]:.7g}, of the kind {first.kind!r}. "
+            f"At {len(flawed)} of {len(values)} values of {parameter} no stable attractor was "
+            f"found. The first is {values[flawed[0]]:.7g}, of the kind {first.kind!r}. "
             f"{first.cause}"
         )
     return diagram
 
 
-def _parts(found: Attractor) -> list[Any]:
-    return [getattr(found, field.name) for field in dataclasses.fields(Attractor)]
+def _parts(found: Attractor) -> dict[str, Any]:
+    return {field.name: getattr(found, field.name) for field in dataclasses.fields(Attractor)}
 
 
 def _place(leaves: list[Named], parameter: Any) -> tuple[str, int, int]:

@@ -19,7 +19,7 @@ from diffpop.simulation.orbit import Plan, occupied, recorded
 _NEAR, _BLURRED = 1e-2, 1e-3
 # An orbit that has hardly begun to leave an unstable cycle is moved out this far.
 _PUSH = 1e-3
-_NEWTON_STEPS = 20
+_COMPARED, _NEWTON_STEPS = 16, 20
 
 
 class Cycle(NamedTuple):
@@ -40,6 +40,11 @@ class Cycle(NamedTuple):
 def no_cycle(point: Vector) -> Cycle:
     no = jnp.array(False)
     return Cycle(point, jnp.int32(0), no, no, no, jnp.zeros_like(point))
+
+
+def rounding_margin() -> float:
+    """A multiplier this near 1 in modulus may be on either side of it."""
+    return 200 * float(jnp.finfo(jnp.result_type(float)).eps)
 
 
 def sizes(step: Map, largest: Vector) -> Vector:
@@ -95,13 +100,9 @@ def find(
 
 
 def _gaps(points: Array, periods: Array) -> Array:
-    """For each period, the furthest that a point is from the one so many steps before."""
-    index = jnp.arange(len(points))
-
-    def gap(period: Array) -> Array:
-        return jnp.abs(points - points[jnp.where(index < period, index, index - period)]).max()
-
-    return lax.map(gap, periods)
+    """For each period, how far the last points are from those so many steps before."""
+    last = len(points) - 1 - jnp.arange(_COMPARED)
+    return jnp.abs(points[last][None] - points[last[None] - periods[:, None]]).max((1, 2))
 
 
 def _tried(
@@ -139,7 +140,7 @@ def _tried(
     # Going twice round a shorter cycle must not pass for a longer one.
     split = jnp.where(periods < period, _gaps(cycle[phase], periods), jnp.inf).min()
     sharp = (misfit <= 1000 * eps) & (blur <= _BLURRED) & (split > 20 * blur)
-    reached = beside & sharp & (modulus < 1 - 200 * eps) & (arrived | closing)
+    reached = beside & sharp & (modulus < 1 - rounding_margin()) & (arrived | closing)
 
     apart = jnp.abs(offset[-1]).max()
     stuck = beside & (modulus > 1) & (apart > 0) & (now < _PUSH / 10)
@@ -188,7 +189,7 @@ def floquet(step: Map, point: Vector, period: Array) -> Floquet:
 
     def linearised(x: Vector, _: None) -> tuple[Vector, Any]:
         _, product, log_size = lax.fori_loop(0, period, multiply, (x, eye, jnp.zeros((), x.dtype)))
-        slack = eye - _among(present, product) * jnp.exp(log_size)
+        slack = eye - _among(present, product * jnp.exp(log_size))
         return x + jnp.linalg.solve(slack, eps * jnp.abs(x)), (product, log_size, slack)
 
     # Derivatives solve with I - M. So take M again, as far from the point as rounding may put it.

@@ -177,8 +177,8 @@ def newton(
 
     def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         turn, point, *_ = carry
-        jacobian, gap = jax.jacfwd(lambda x: (step(x), step(x) - x), has_aux=True)(point)
-        move = jnp.linalg.solve(jnp.eye(len(point)) - jacobian, gap)
+        jacobian, after = jax.jacfwd(lambda x: (step(x),) * 2, has_aux=True)(point)
+        move = jnp.linalg.solve(jnp.eye(len(point)) - jacobian, after - point)
         trials, scale = point[None] + lengths * move[None], step.scale(point)[None]
         trials = (
             jnp.where(step.is_count[None] & (trials < eps * scale), 0.0, trials).at[-1].set(point)

@@ -21,6 +21,8 @@ ROUNDS = 32
 _CLEAR = 8.0
 # A population that has multiplied by this much and not settled has no bound.
 _HUGE = 1e12
+# If rounding can move a multiplier by this share of its distance from 1, stability is unknown.
+_IN_DOUBT = 0.5
 
 
 class Verdict(enum.IntEnum):
@@ -41,7 +43,7 @@ class Verdict(enum.IntEnum):
 
 
 class Search(NamedTuple):
-    """The verdict and its evidence. Without a cycle the period is 0, and the rest is the orbit's."""
+    """The verdict and its evidence. Without a cycle the period is 0, and the orbit stands in."""
 
     verdict: Array
     period: Array
@@ -77,13 +79,14 @@ def search(setup: Setup, plan: Plan, windows: Array) -> Search:
     # The start stands first, as the rest are NaN if the model broke.
     probes = jnp.concatenate([step.start[None], points[: plan.longest]])
     phases = jnp.maximum(jnp.arange(len(probes)) - 1, 0) % plan.forcing
-    timed = lax.map(lambda at: is_timed(step, *at, plan.forcing), (probes, phases)).any()
+    timed = lax.map(lambda at: is_timed(step, at[0], at[1], plan.forcing), (probes, phases)).any()
     huge = end.orbit.peak > _HUGE * jnp.maximum(step.counts(step.start).sum(), 1.0)
     broke = ~jnp.isfinite(end.orbit.point).all()
     irregular = _irregular(step, late, windows * plan.window * (ROUNDS // 2), found.lingers)
     verdicts = [
         (is_out_of_range(setup), Verdict.OUT_OF_RANGE),
         (timed, Verdict.TIMED),
+        (found.reached & (exact.doubt > _IN_DOUBT), Verdict.MARGINAL),
         (found.reached & found.empty, Verdict.EXTINCT),
         (period == 1, Verdict.POINT),
         (period > 1, Verdict.CYCLE),
@@ -164,7 +167,7 @@ def _irregular(step: Map, rounds: Stretch, steps: Array, lingers: Array) -> Arra
     verdicts = [
         (~(step.counts(largest) > 0).any(), Verdict.EXTINCT),
         (bounded & lasts & (exponent > jnp.maximum(3 * error, clear)), Verdict.CHAOS),
-        (lingers, Verdict.MARGINAL),
+        (lingers | (span <= 1e-5 * own).all(), Verdict.MARGINAL),
         (steady & (exponent < -jnp.maximum(3 * error, clear)), Verdict.LONG_CYCLE),
         (steady & (jnp.abs(exponent) <= clear) & (error <= clear), Verdict.QUASIPERIODIC),
     ]

@@ -73,7 +73,7 @@ def start(step: Map, plan: Plan) -> tuple[Orbit, Array, Stretch]:
     row = jax.eval_shape(lambda point: recorded(step, point, 0)[1], step.start)
     blank, zero = jnp.full(row.shape, jnp.nan, row.dtype), jnp.zeros((), row.dtype)
     orbit = Orbit(step.start, jnp.zeros_like(step.start), jnp.int32(0), zero)
-    stretch = Stretch(blank, blank, blank, zero, jnp.array(False))
+    stretch = Stretch(blank, blank, blank, blank[0], jnp.array(False))
     return orbit, jnp.tile(blank, (plan.window, 1)), stretch
 
 
