@@ -70,3 +70,7 @@ from .simulation import simulate as simulate
 from .simulation import simulate_blocks as simulate_blocks
 
 __version__: str
+from .simulation import Attractor as Attractor
+from .simulation import Bifurcation as Bifurcation
+from .simulation import attractor as attractor
+from .simulation import bifurcation as bifurcation
