@@ -62,6 +62,10 @@ from .reproduction import newborn_structure as newborn_structure
 from .response import change_for_target as change_for_target
 from .response import growth_response as growth_response
 from .response import rate_for_target as rate_for_target
+from .shape import demetrius_entropy as demetrius_entropy
+from .shape import keyfitz_entropy as keyfitz_entropy
+from .shape import reproduction_shape as reproduction_shape
+from .shape import survival_shape as survival_shape
 from .transient import RemovalCheck as RemovalCheck
 from .transient import growth_at_step as growth_at_step
 from .transient import keyfitz_distance as keyfitz_distance
