@@ -1,16 +1,24 @@
-"""Users' data, checked: surveys, stage matrices, life tables and capture histories."""
+"""Users' data, checked: surveys, stage matrices, databases, life tables and capture histories."""
 
 from importlib import import_module
 from typing import Any
 
 from diffpop.data.histories import Histories
 from diffpop.data.life_table import LifeTable
+from diffpop.data.matrix_database import MatrixDatabase
 from diffpop.data.mesh import Mesh
 from diffpop.data.stage_matrix import StageMatrix
 from diffpop.data.surveys import Surveys
 
-_READERS = ("read_captures", "read_life_table", "read_matrix", "read_populations", "read_surveys")
-__all__ = ["Histories", "LifeTable", "Mesh", "StageMatrix", "Surveys", *_READERS]  # pyright: ignore
+_READERS = (
+    "read_captures",
+    "read_life_table",
+    "read_matrix",
+    "read_matrix_database",
+    "read_populations",
+    "read_surveys",
+)
+__all__ = ["Histories", "LifeTable", "MatrixDatabase", "Mesh", "StageMatrix", "Surveys", *_READERS]  # pyright: ignore
 
 
 def __getattr__(name: str) -> Any:

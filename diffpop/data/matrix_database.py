@@ -1,0 +1,280 @@
+"""Many projection matrices with their metadata, as COMADRE and COMPADRE publish them."""
+
+import collections
+import difflib
+import functools
+import numbers
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from diffpop._errors import InputError, check_choice, warn
+from diffpop._parameters import is_traced
+from diffpop.data._flags import flags_of, is_square
+from diffpop.data.stage_matrix import StageMatrix, stage_names
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class Record(NamedTuple):
+    """One row as it was stored, unchecked. The arrays are read-only, with NaN for what is missing.
+
+    `classes` has the columns that describe the stages, such as `MatrixClassAuthor`.
+    """
+
+    A: np.ndarray
+    U: np.ndarray
+    F: np.ndarray
+    C: np.ndarray
+    classes: Mapping[str, Sequence[Any]]
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """The author's names. One that is blank or repeated gets its number, from 1."""
+        size = len(self.A) if is_square(self.A) else 0
+        given, plain = self.classes.get("MatrixClassAuthor", ()), stage_names(None, size)
+        if len(given) != size:
+            return plain
+        names = [_text(name) or blank for name, blank in zip(given, plain, strict=True)]
+        while len(times := collections.Counter(names)) < size:
+            names = [f"{one} ({at})" if times[one] > 1 else one for at, one in enumerate(names, 1)]
+        return tuple(names)
+
+
+class MatrixDatabase:
+    """Projection matrices of any sizes, with a row of metadata for each.
+
+    `read_matrix_database` makes one from a file. `database[row]` is a `StageMatrix`, and rows count
+    from 0, in a selection too. If the row's `A` is sound but its parts are not, it is the whole
+    matrix, with a warning. If `A` is not, it raises `InputError`. Iteration gives None for such a
+    row, so that it keeps in step with the metadata.
+
+    Args:
+        matrices: Each a `StageMatrix` or a square array. A flawed one is flagged, not refused.
+        metadata: A data frame, or a mapping of columns, with a row for each matrix.
+
+    Attributes:
+        metadata: A pandas data frame, whose index is the row.
+        version: What the file says of its release, such as `Version` and `DateCreated`.
+        source_rows: Where each row stood before any selection.
+
+    >>> database = MatrixDatabase([[[0, 2], [0.5, 0.1]], [[0.9]]], {"Class": ["Aves", "Mammalia"]})
+    >>> database.select(Class="Mammalia")[0].A.tolist()
+    [[0.9]]
+    """
+
+    def __init__(
+        self,
+        matrices: Iterable[Any],
+        metadata: Any = None,
+        *,
+        version: Mapping[str, Any] | None = None,
+        source: str = "the matrices",
+    ) -> None:
+        import pandas as pd
+
+        one = isinstance(matrices, StageMatrix) or getattr(matrices, "ndim", 3) == 2
+        if one or isinstance(matrices, str | Mapping) or not np.iterable(matrices):
+            raise InputError(
+                f"matrices must be a list of matrices, not one {type(matrices).__name__}."
+            )
+        self._records = [_as_record(row, matrix) for row, matrix in enumerate(matrices)]
+        rows = pd.RangeIndex(len(self._records), name="row")
+        try:
+            table = pd.DataFrame(index=rows) if metadata is None else pd.DataFrame(metadata)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"metadata must be a table of equal columns: {error}.") from None
+        if len(table) != len(rows):
+            raise InputError(
+                f"There are {len(rows)} matrices in {source}, but {len(table)} rows of metadata."
+            )
+        self.metadata: DataFrame = table.set_axis(rows)
+        self.version = dict(version or {})
+        self.source = source
+        self.source_rows = np.arange(len(rows))
+
+    @functools.cached_property
+    def _checks(self) -> dict[str, np.ndarray]:
+        columns = flags_of(self._records)
+        return {"sound": columns["flaw"] == "", **columns}
+
+    @property
+    def flags(self) -> "DataFrame":
+        """What may be wrong with each row, as a data frame. A check that cannot be made is NA.
+
+        `sound` is false if there is a `flaw`: a value that is missing, negative or infinite,
+        survival above 1, or parts that do not add up. `sound_A` and `sound_U` are for those
+        matrices alone, and `split` is false if the row has only `A`. The columns that start with
+        `check_` are those of Rcompadre's `cdb_flag`, so true is good for some and bad for others.
+        """
+        import pandas as pd
+
+        columns = {
+            name: pd.array(values, "boolean") if values.dtype == float else values.copy()
+            for name, values in self._checks.items()
+        }
+        return pd.DataFrame(columns, pd.RangeIndex(len(self), name="row"))
+
+    def select(self, rows: Any = None, /, **values: Any) -> "MatrixDatabase":
+        """The rows that meet every condition, numbered from 0 again.
+
+        Args:
+            rows: A true or false for each row, such as `database.metadata.Lat > 0`, in which NA
+                is false. Or a list of rows, or a slice.
+            values: For a column of the metadata or the flags, the value wanted, a list of them, or
+                a function from the column to true and false. None asks for what is missing. A
+                number also matches text that spells it.
+        """
+        chosen = np.arange(len(self)) if rows is None else self._positions(rows)
+        metadata, flags = self._aligned(self.metadata, "The metadata"), self._checks
+        for name, wanted in values.items():
+            check_choice("The column", name, [*map(str, metadata.columns), *flags])
+            column = (metadata if name in metadata else self.flags)[name]
+            mask = wanted(column) if callable(wanted) else _matches(column, wanted)
+            chosen = chosen[np.isin(chosen, self._positions(mask))]
+        records = [self._records[row] for row in chosen]
+        part = MatrixDatabase(
+            records, metadata.iloc[chosen], version=self.version, source=self.source
+        )
+        part.source_rows = self.source_rows[chosen]
+        part._checks = {name: column[chosen] for name, column in flags.items()}
+        return part
+
+    def record(self, row: int) -> Record:
+        """A row's `A`, `U`, `F`, `C` and `classes` as they were stored, however flawed."""
+        return self._records[self._position(row)]
+
+    def __getitem__(self, row: Any) -> Any:
+        """One row as a `StageMatrix`. A slice, a mask or a list of rows gives `select(row)`."""
+        if isinstance(row, slice) or np.ndim(row):
+            return self.select(row)
+        row = self._position(row)
+        matrix = self._matrix(row)
+        if flaw := self._checks["flaw"][row]:
+            fault = f"{self._title(row)} is flawed: {flaw}."
+            stored = f"record({row}) has the arrays as they were stored."
+            if matrix is None:
+                raise InputError(f"{fault} {stored} select(sound=True) leaves out such rows.")
+            warn(f"{fault} So this is A alone, not split. {stored}")
+        return matrix
+
+    def __iter__(self) -> Iterator[StageMatrix | None]:
+        if flawed := np.count_nonzero(~self._checks["sound"]):
+            lost = np.count_nonzero(~self._checks["sound_A"])
+            warn(
+                f"{flawed:,} of these {len(self):,} rows are flawed, as flags explains: {lost:,} "
+                f"give None, and {flawed - lost:,} give A alone. "
+                "select(sound=True) leaves them out."
+            )
+        return map(self._matrix, range(len(self)))
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __repr__(self) -> str:
+        release = f", version {self.version['Version']}" if "Version" in self.version else ""
+        flawed = np.count_nonzero(~self._checks["sound"])
+        return f"<MatrixDatabase: {len(self):,} rows of {self.source}{release}; {flawed:,} flawed>"
+
+    def _matrix(self, row: int) -> StageMatrix | None:
+        record, checks = self._records[row], self._checks
+        if not (checks["sound"][row] and checks["split"][row]):
+            return StageMatrix(record.A, record.stages) if checks["sound_A"][row] else None
+        clonal = None if checks["check_NA_C"][row] else record.C
+        return StageMatrix.from_parts(record.U, record.F, record.stages, C=clonal)
+
+    def _title(self, row: int) -> str:
+        names = (self.metadata.get(name) for name in ("SpeciesAccepted", "SpeciesAuthor"))
+        about = [name for one in names if one is not None and (name := _text(one.get(row)))][:1]
+        whole = self.source_rows[row]
+        about += [f"row {whole} before selection"] * bool(whole != row)
+        return f"Row {row} of {self.source}" + (f" ({', '.join(about)})" if about else "")
+
+    def _position(self, row: Any) -> int:
+        if np.ndim(row) or np.asarray(row).dtype.kind not in "iu":
+            raise InputError(f"A row is a whole number, not {row!r}. To search, use select.")
+        if not -len(self) <= row < len(self):
+            raise _NoRowError(f"There is no row {row}: there are {len(self):,}, from 0.")
+        return int(row) % len(self)
+
+    def _aligned(self, table: Any, name: str) -> Any:
+        """A pandas table in the order of the rows, which its index must hold once each."""
+        if table.index.sort_values().tolist() != list(range(len(self))):
+            raise InputError(
+                f"{name} must be indexed by this database's {len(self):,} rows, from 0, once each."
+            )
+        return table.sort_index()
+
+    def _positions(self, rows: Any) -> np.ndarray:
+        import pandas as pd
+
+        if isinstance(rows, slice):
+            return np.arange(len(self))[rows]
+        if np.ndim(rows) != 1:
+            raise InputError(f"Rows are chosen by a mask, a list or a slice, not by {rows!r}.")
+        if pd.api.types.infer_dtype(rows) != "boolean":
+            return np.array([self._position(row) for row in rows], int)
+        if isinstance(rows, pd.Series):
+            rows = self._aligned(rows, "A mask")
+        if len(rows) != len(self):
+            raise InputError(f"The mask has {len(rows):,} values, for {len(self):,} rows.")
+        return np.flatnonzero(pd.array(rows, "boolean").to_numpy(bool, na_value=False))
+
+
+class _NoRowError(InputError, IndexError):
+    """Also what Python expects of a sequence."""
+
+
+def _text(value: Any) -> str:
+    import pandas as pd
+
+    if not isinstance(value, str) and np.all(pd.isna(value)):
+        return ""
+    return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
+
+
+def _matches(column: Any, wanted: Any) -> np.ndarray:
+    import pandas as pd
+
+    found, cells = np.zeros(len(column), bool), column.astype(object)
+    for value in wanted if pd.api.types.is_list_like(wanted) else [wanted]:
+        if pd.isna(value):
+            found |= column.isna().to_numpy()
+            continue
+        if isinstance(value, str) and pd.api.types.is_numeric_dtype(column):
+            raise InputError(f"{column.name} holds no text, so it cannot be {value!r}.")
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        held: Any = pd.to_numeric(cells, errors="coerce") if is_number else cells
+        hits = held.isin([value]).to_numpy()
+        if isinstance(value, str) and not hits.any():
+            nearest = difflib.get_close_matches(value, cells.dropna().astype(str).unique(), n=1)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            warn(f"No row has {value!r} as its {column.name}.{hint}")
+        found |= hits
+    return found
+
+
+def _as_record(row: int, matrix: Any) -> Record:
+    if isinstance(matrix, Record):
+        return matrix
+    if is_traced(matrix):
+        raise InputError("A database holds plain numbers, not those of a JAX transformation.")
+    named = isinstance(matrix, StageMatrix)
+    try:
+        A = np.array(np.nan if matrix is None else matrix, np.float64, ndmin=2 * (matrix is None))
+    except (TypeError, ValueError):
+        raise InputError(f"matrices[{row}] must be a matrix of numbers.") from None
+    if A.ndim != 2:
+        raise InputError(f"matrices[{row}] must be a matrix, not of shape {A.shape}.")
+    parts = (matrix.U, matrix.F, matrix.C) if named else (None,) * 3
+    arrays = [np.full(A.shape, np.nan) if one is None else np.array(one, float) for one in parts]
+    if parts[0] is not None:
+        arrays[2] = np.nan_to_num(arrays[2])
+        # Parts in single precision add up a little differently in double.
+        A = arrays[0] + arrays[1] + arrays[2]
+    for array in (A, *arrays):
+        array.setflags(write=False)
+    U, F, C = arrays
+    return Record(A, U, F, C, {"MatrixClassAuthor": matrix.stages} if named else {})
