@@ -66,6 +66,7 @@ from .shape import demetrius_entropy as demetrius_entropy
 from .shape import keyfitz_entropy as keyfitz_entropy
 from .shape import reproduction_shape as reproduction_shape
 from .shape import survival_shape as survival_shape
+from .traits import life_history_traits as life_history_traits
 from .transient import RemovalCheck as RemovalCheck
 from .transient import growth_at_step as growth_at_step
 from .transient import keyfitz_distance as keyfitz_distance
