@@ -193,7 +193,7 @@ class MatrixDatabase:
         return f"Row {row} of {self.source}" + (f" ({', '.join(about)})" if about else "")
 
     def _position(self, row: Any) -> int:
-        if np.ndim(row) or np.asarray(row).dtype.kind not in "iu":
+        if type(row) is not int and (np.ndim(row) or np.asarray(row).dtype.kind not in "iu"):
             raise InputError(f"A row is a whole number, not {row!r}. To search, use select.")
         if not -len(self) <= row < len(self):
             raise _NoRowError(f"There is no row {row}: there are {len(self):,}, from 0.")
@@ -259,22 +259,23 @@ def _matches(column: Any, wanted: Any) -> np.ndarray:
 def _as_record(row: int, matrix: Any) -> Record:
     if isinstance(matrix, Record):
         return matrix
-    if is_traced(matrix):
-        raise InputError("A database holds plain numbers, not those of a JAX transformation.")
-    named = isinstance(matrix, StageMatrix)
+    split = isinstance(matrix, StageMatrix) and matrix.U is not None
+    given = (
+        (matrix.U, matrix.F, 0 * matrix.U if matrix.C is None else matrix.C) if split else matrix
+    )
     try:
-        A = np.array(np.nan if matrix is None else matrix, np.float64, ndmin=2 * (matrix is None))
+        cells = np.array([[np.nan]] if matrix is None else given, np.float64)
     except (TypeError, ValueError):
-        raise InputError(f"matrices[{row}] must be a matrix of numbers.") from None
-    if A.ndim != 2:
-        raise InputError(f"matrices[{row}] must be a matrix, not of shape {A.shape}.")
-    parts = (matrix.U, matrix.F, matrix.C) if named else (None,) * 3
-    arrays = [np.full(A.shape, np.nan) if one is None else np.array(one, float) for one in parts]
-    if parts[0] is not None:
-        arrays[2] = np.nan_to_num(arrays[2])
-        # Parts in single precision add up a little differently in double.
-        A = arrays[0] + arrays[1] + arrays[2]
-    for array in (A, *arrays):
-        array.setflags(write=False)
-    U, F, C = arrays
+        fault = "plain numbers, not traced by JAX" if is_traced(matrix) else "a matrix of numbers"
+        raise InputError(f"matrices[{row}] must be {fault}.") from None
+    if cells.ndim != 2 + split:
+        raise InputError(f"matrices[{row}] must be a matrix, not of shape {cells.shape}.")
+    arrays = np.full((4, *cells.shape[-2:]), np.nan)
+    if split:
+        arrays[0], arrays[1:] = cells.sum(0), cells
+    else:
+        arrays[0] = cells
+    arrays.setflags(write=False)
+    A, U, F, C = arrays
+    named = isinstance(matrix, StageMatrix)
     return Record(A, U, F, C, {"MatrixClassAuthor": matrix.stages} if named else {})

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,6 +92,7 @@ def test_a_misspelt_value_is_pointed_out(database):
         (lambda db: dp.MatrixDatabase(db[0]), "not one StageMatrix"),
         (lambda db: dp.MatrixDatabase([[0, 1], [1, 0]]), r"matrices\[0\] must be a matrix"),
         (lambda db: dp.MatrixDatabase([[["a"]]]), "matrix of numbers"),
+        (lambda db: jax.jit(lambda A: dp.MatrixDatabase([A]))(np.eye(2)), "not traced by JAX"),
         (lambda db: dp.MatrixDatabase([db[0]], db.metadata), "1 matrices .* but 5 rows"),
     ],
 )
