@@ -12,11 +12,13 @@ from diffpop._errors import check_choice
 from diffpop._parameters import Domain, Value, one_number
 from diffpop.matrix._ages import MOST_AGES, Entropies, Shapes
 from diffpop.matrix._life import over_life
+from diffpop.matrix._precision import precise
 from diffpop.matrix.inputs import as_numbers, as_parts, as_start, as_survival, explained, require
 
 _TOO_LONG = f"lives last for ever or beyond {MOST_AGES:,} steps"
 
 
+@precise
 def keyfitz_entropy(
     U: Value, *, start: Value = 0, kind: str = "disparity", threshold: Value = 0.0
 ) -> Float[Array, ""]:
@@ -44,6 +46,7 @@ def keyfitz_entropy(
     return explained(entropy, f"Keyfitz's entropy is NaN, because {_TOO_LONG}.")
 
 
+@precise
 def demetrius_entropy(
     U: Value, F: Value | None = None, *, start: Value = 0, threshold: Value = 0.0
 ) -> Float[Array, ""]:
@@ -70,6 +73,7 @@ def demetrius_entropy(
     )
 
 
+@precise
 def survival_shape(U: Value, *, start: Value = 0, threshold: Value = 0.01) -> Float[Array, ""]:
     """Ageing in survival, from -0.5 to 0.5: above 0 if mortality rises with age, 0 if constant.
 
@@ -95,6 +99,7 @@ def survival_shape(U: Value, *, start: Value = 0, threshold: Value = 0.01) -> Fl
     )
 
 
+@precise
 def reproduction_shape(
     U: Value, F: Value | None = None, *, start: Value = 0, threshold: Value = 0.01
 ) -> Float[Array, ""]:

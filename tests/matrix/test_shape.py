@@ -122,6 +122,9 @@ def test_single_precision_with_tiny_survival():
     with jax.enable_x64(False):
         slope, curvature = jax.jit(jax.value_and_grad(jax.grad(entropy)))(0.0)
         value = entropy(0.0)
+        # Rounded to float32, this mortality would keep only four digits.
+        lasting = m.demetrius_entropy(np.diag([0.9991, 0, 0]), np.eye(3))
+    assert lasting == pytest.approx(-np.log(9e-4) - 0.9991 * np.log(0.9991) / 9e-4, rel=2e-7)
     low, middle, high = (by_definition(rare + t * direction, many)[1] for t in (-1e-4, 0, 1e-4))
     assert value.dtype == np.float32
     wanted = [middle, (high - low) / 2e-4, (high - 2 * middle + low) / 1e-8]
