@@ -70,6 +70,8 @@ from .simulation import simulate as simulate
 from .simulation import simulate_blocks as simulate_blocks
 
 __version__: str
+from .data import MatrixDatabase as MatrixDatabase
+from .readers import read_matrix_database as read_matrix_database
 from .simulation import Attractor as Attractor
 from .simulation import Bifurcation as Bifurcation
 from .simulation import attractor as attractor

@@ -14,7 +14,7 @@ from diffpop._parameters import Value, is_traced
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
 from diffpop.matrix._chain import Visits, leads, rare_visits, visits
 from diffpop.matrix._elimination import reachable
-from diffpop.matrix._noda import Perron
+from diffpop.matrix._noda import TIE, Perron
 from diffpop.matrix._numerics import dot, logarithmic_mean, relative_expm1, replaced
 from diffpop.matrix._perron import REPEATED, perron
 from diffpop.matrix._precision import precise
@@ -118,7 +118,12 @@ def _renewal(
     near = (abs(log_R0) < 0.5) & (dot(step.left, F, step.right) > 0) & (dot(v, newborns) > 0)
     ratio = dot(v, N, newborns) / jnp.where(near, dot(v, newborns), 1)
     smooth = ratio * logarithmic_mean(growth, 1.0) / relative_expm1(jnp.where(near, log_R0, 0))
-    direct = abs(log_R0 / jnp.log(jnp.where(near, 2, growth)))
+    # A growth rate within rounding of 1 leaves its logarithm with no digits to divide by.
+    eps, log_growth = jnp.finfo(growth.dtype).eps, jnp.log(jnp.where(near, 2, growth))
+    lost = abs(log_growth) < 1000 * eps
+    endless = (abs(log_growth) <= TIE * eps) & (abs(log_R0) > eps**0.5)
+    direct = abs(log_R0 / jnp.where(lost, 1, log_growth))
+    direct = replaced(endless, jnp.inf, spoiled_unless(~lost | endless, direct))
     return spoiled_unless(lifetime.root > 0, jnp.where(near, smooth, direct))
 
 

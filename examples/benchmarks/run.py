@@ -20,6 +20,7 @@ BENCHMARKS = {
     "gradient": "ensembles.gradient",
     "matrices": "matrices.run",
     "mesh": "meshes.run",
+    "databases": "databases.run",
     "fits": "fits.run",
     "particles": "filters.particles",
     "particle_scale": "filters.scale",

@@ -69,3 +69,12 @@ def test_litters_are_not_taken_for_chances():
         m.demographic_variance(U + 2 * F)
     with pytest.raises(InputError, match="more than one offspring"):
         m.demographic_variance(U, 2 * F, kind="multinomial")
+
+
+def test_a_growth_rate_of_one_that_no_simple_life_cycle_sets_gives_no_made_up_generation():
+    twins = np.diag([0.5, 0.5, 0])
+    with pytest.warns(DiffpopWarning, match="repeated root"):
+        assert np.isnan(m.generation_time(twins, twins))
+    # The last two stages swap their animals for ever, and never breed.
+    U, F = np.array([[0.3, 0, 0], [0.1, 0.3, 0.9], [0, 0.7, 0.1]]), np.diag([0.2, 0, 0])
+    assert m.generation_time(U, F) == np.inf
