@@ -19,7 +19,8 @@ GROWTH = dp.demography.BirthDeath(birth=0.14, death=0.08, breeding_limit=60)
 
 
 def main(out: Path, quick: bool = False) -> pd.DataFrame:
-    rules = {"Fixed quota": dp.Model(removal=Quota(1), growth=GROWTH)}
+    quota = dp.Model(removal=Quota(1), growth=GROWTH)
+    rules = {} if quick else {"Fixed quota": quota}
     for cv in (0.2,) if quick else (0.0, 0.1, 0.2):
         rules[f"Ceiling, {cv:.0%} survey error"] = dp.Model(
             survey=Survey(cv), removal=Escapement(50, surveyed=True), growth=GROWTH
@@ -45,7 +46,7 @@ def main(out: Path, quick: bool = False) -> pd.DataFrame:
 
     possible = {
         level: dp.exact.best_policy(
-            rules["Fixed quota"], 35, 50, tune="removal", max_size=100, threshold=19, at_most=level
+            quota, 35, 50, tune="removal", max_size=100, threshold=19, at_most=level
         ).value
         for level in levels
     }

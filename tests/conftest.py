@@ -1,5 +1,6 @@
 """Tests run in JAX's default precision unless they ask for the `x64` fixture."""
 
+import atexit
 import gc
 import os
 import shutil
@@ -51,6 +52,8 @@ def pytest_configure(config):
         jax.config.update("jax_numpy_rank_promotion", "raise")
     # Tracing makes many short-lived objects, and looking for cycles among them is slow.
     gc.set_threshold(100_000)
+    # On leaving, Python would search all that JAX has cached for cycles, several times over.
+    atexit.register(gc.freeze)
     # The workers fill the cores, so BLAS's own threads would only spin, waiting for each other.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -1,5 +1,7 @@
 """Gradients through each kind of draw, against closed forms."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -82,7 +84,12 @@ def jacobians():
         return means, means
 
     program = jax.jit(jax.vmap(jax.jacrev(squares, has_aux=True), (None, 0)))
-    return lambda values: map(np.asarray, program(jnp.array(values), jax.random.split(KEY, 32)))
+
+    @functools.cache
+    def found(values):
+        return jax.device_get(program(jnp.array(values), jax.random.split(KEY, 32)))
+
+    return found
 
 
 def agrees(estimates, truth, slack=1e-3):
