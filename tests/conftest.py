@@ -76,7 +76,7 @@ def bounded_memory():
     """Each compiled program holds memory maps, of which Linux allows a process about 65,000."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 15_000:
+    if maps.exists() and maps.read_text().count("\n") > 40_000:
         jax.clear_caches()
         gc.collect()
 
