@@ -48,8 +48,8 @@ class MatrixDatabase:
 
     `read_matrix_database` makes one from a file. `database[row]` is a `StageMatrix`, and rows count
     from 0, in a selection too. If the row's `A` is sound but its parts are not, it is the whole
-    matrix, with a warning. If `A` is not, it raises `InputError`. Iteration gives None for such a
-    row, so that it keeps in step with the metadata.
+    matrix, with a warning. If `A` is not, it raises `InputError`. Iteration gives None for every
+    flawed row, so that it keeps in step with the metadata.
 
     Args:
         matrices: Each a `StageMatrix` or a square array. A flawed one is flagged, not refused.
@@ -132,7 +132,7 @@ class MatrixDatabase:
         for name, wanted in values.items():
             check_choice("The column", name, [*map(str, metadata.columns), *flags])
             column = (metadata if name in metadata else self.flags)[name]
-            mask = wanted(column) if callable(wanted) else _matches(column, wanted)
+            mask = _tested(column, wanted) if callable(wanted) else _matches(column, wanted)
             chosen = chosen[np.isin(chosen, self._positions(mask))]
         records = [self._records[row] for row in chosen]
         part = MatrixDatabase(
@@ -161,14 +161,13 @@ class MatrixDatabase:
         return matrix
 
     def __iter__(self) -> Iterator[StageMatrix | None]:
-        if flawed := np.count_nonzero(~self._checks["sound"]):
-            lost = np.count_nonzero(~self._checks["sound_A"])
+        sound = self._checks["sound"]
+        if flawed := np.count_nonzero(~sound):
             warn(
-                f"{flawed:,} of these {len(self):,} rows are flawed, as flags explains: {lost:,} "
-                f"give None, and {flawed - lost:,} give A alone. "
-                "select(sound=True) leaves them out."
+                f"{flawed:,} of these {len(self):,} rows are flawed, as flags explains, and give "
+                "None. select(sound=True) leaves them out."
             )
-        return map(self._matrix, range(len(self)))
+        return (self._matrix(row) if sound[row] else None for row in range(len(self)))
 
     def __len__(self) -> int:
         return len(self._records)
@@ -215,7 +214,10 @@ class MatrixDatabase:
         if np.ndim(rows) != 1:
             raise InputError(f"Rows are chosen by a mask, a list or a slice, not by {rows!r}.")
         if pd.api.types.infer_dtype(rows) != "boolean":
-            return np.array([self._position(row) for row in rows], int)
+            positions = np.array([self._position(row) for row in rows], int)
+            if len(positions) == len(self) > 2 and positions.max() <= 1:
+                raise InputError("These look like a mask of 0s and 1s. Give true and false.")
+            return positions
         if isinstance(rows, pd.Series):
             rows = self._aligned(rows, "A mask")
         if len(rows) != len(self):
@@ -235,6 +237,16 @@ def _text(value: Any) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value).strip()
 
 
+def _tested(column: Any, test: Any) -> Any:
+    try:
+        return test(column)
+    except TypeError as error:
+        raise InputError(
+            f"The test of {column.name} failed: {error}. That column has the type {column.dtype}; "
+            "pandas.to_numeric turns text into numbers."
+        ) from error
+
+
 def _matches(column: Any, wanted: Any) -> np.ndarray:
     import pandas as pd
 
@@ -247,7 +259,11 @@ def _matches(column: Any, wanted: Any) -> np.ndarray:
             raise InputError(f"{column.name} holds no text, so it cannot be {value!r}.")
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         held: Any = pd.to_numeric(cells, errors="coerce") if is_number else cells
+        if isinstance(value, str) and pd.api.types.is_datetime64_any_dtype(column):
+            held = column.dt.strftime("%Y-%m-%d")
         hits = held.isin([value]).to_numpy()
+        if is_number and isinstance(wanted, tuple) and not hits.any():
+            warn(f"No row has {value!r} as its {column.name}. For a range, give a function.")
         if isinstance(value, str) and not hits.any():
             nearest = difflib.get_close_matches(value, cells.dropna().astype(str).unique(), n=1)
             hint = f" Did you mean {nearest[0]!r}?" if nearest else ""

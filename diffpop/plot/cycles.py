@@ -16,7 +16,8 @@ __all__ = ["bifurcation"]
 
 # The legend's entries: a colour, and the kinds that have it.
 _GROUPS = {
-    "Point or cycle": (style.INK, ("point", "cycle", "extinct")),
+    "Point or cycle": (style.INK, ("point", "cycle")),
+    "Extinct": (style.MUTED, ("extinct",)),
     "Long cycle": (style.PURPLE, ("long cycle",)),
     "Quasiperiodic": (style.BLUE, ("quasiperiodic",)),
     "Chaos": (style.VERMILION, ("chaos",)),
@@ -72,7 +73,7 @@ def _points(ax: Axes, diagram: Bifurcation, heights: np.ndarray) -> None:
         if not (rows := np.isin(kinds, members)).any():
             continue
         chosen = shown & rows[:, None]
-        size, alpha = (dot, 1.0) if "cycle" in members else (0.65 * dot, 0.4)
+        size, alpha = (dot, 1.0) if {"cycle", "extinct"} & {*members} else (0.65 * dot, 0.4)
         look = {"color": color, "markeredgewidth": 0}
         cloud = {"markersize": size, "alpha": alpha, "rasterized": chosen.sum() > 5000}
         ax.plot(across[chosen], heights[chosen], "o", **look, **cloud)

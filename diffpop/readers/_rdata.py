@@ -196,13 +196,11 @@ def readable(source: str) -> Iterator[None]:
         yield
     except (InputError, DiffpopWarning, MemoryError):
         raise
-    except NotImplementedError as error:
-        raise InputError(
-            f"{source} is damaged, or holds a kind of R object that cannot be read ({error}). "
-            "Save the database alone."
-        ) from error
     except Exception as error:
-        raise InputError(f"{source} {_DAMAGED}") from error
+        raise InputError(
+            f"{source} is cut short or damaged, or holds a kind of R object that cannot be read, "
+            "such as a fitted model. If R opens it, save the database alone, with save's defaults."
+        ) from error
 
 
 def _unpacked(data: bytes, source: str) -> bytes:

@@ -82,7 +82,8 @@ _VERDICTS = {
 _KINDS = np.array([_VERDICTS[verdict][0] for verdict in Verdict])
 _INVADED = (
     "This holds only while some classes or regions are empty, as they were from the start or "
-    "became in a crash, perhaps by underflow. A few animals there would increase."
+    "became in a crash, perhaps by underflow, which float64 delays. A few animals there would "
+    "increase."
 )
 _ROUNDED = "So near a bifurcation, rounding spoils the derivatives. Use float64."
 
@@ -207,6 +208,23 @@ class Attractor(eqx.Module):
             return of(_described(setup, self._plan, self._search))
 
         return sensitivity_table(measure, self._setup, parameters, "mean_total")
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if is_traced(self):
+            return f"<{name}, traced>"
+        if self.period.ndim:
+            kinds = zip(*np.unique(self.kind, return_counts=True), strict=True)
+            return f"<{name}: {', '.join(f'{count} {kind}' for kind, count in kinds)}>"
+        period = f" of period {self.period}" if self.period > 1 else ""
+        mean, exponent = (
+            f"{value:.5g}" + (f" ± {error:.2g}" if error > 0 else "")
+            for value, error in (
+                (self.mean_total, self.mean_total_se),
+                (self.lyapunov, self.lyapunov_se),
+            )
+        )
+        return f"<{name}: {self.kind}{period}; mean total {mean}; Lyapunov exponent {exponent}>"
 
     def _need_one(self, name: str, read: Any) -> None:
         if is_traced(read) or self.period.ndim:

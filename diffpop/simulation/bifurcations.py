@@ -53,8 +53,8 @@ class Bifurcation(Attractor):
             "stable": self.stable,
             "low": total.min(1),
             "high": total.max(1),
-            "mean": self.mean_total,
-            "mean_se": self.mean_total_se,
+            "mean_total": self.mean_total,
+            "mean_total_se": self.mean_total_se,
             "lyapunov": self.lyapunov,
             "lyapunov_se": self.lyapunov_se,
         }
@@ -74,8 +74,8 @@ def bifurcation(
 ) -> Bifurcation:
     """The attractor at each value of one parameter: the numbers of a bifurcation diagram.
 
-    All the values are followed at once, by `vmap`, and each from `initial`. As many new values need
-    no new compilation. `diffpop.plot.bifurcation` draws the result.
+    All the values are followed at once, by `vmap`, and each from `initial`. Other values, if there
+    are as many, need no new compilation. `diffpop.plot.bifurcation` draws the result.
 
     Args:
         model: As for `attractor`, and so are `initial`, `steps`, `max_period` and `forcing`.

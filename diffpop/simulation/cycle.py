@@ -120,6 +120,9 @@ def _tried(
     start, phase = points[anchor], (index - anchor) % period
     # What is negligible and still dwindling is a class on its way to being empty.
     dwindles = step.is_count & (start < eps * size) & (start < 0.99 * points[anchor % period])
+    # On its way to 0 a population may stall where a process's share of it underflows.
+    faint = jnp.where(step.is_count[None], points, 0.0).max() < jnp.finfo(points.dtype).tiny / eps
+    dwindles |= step.is_count & faint
     lap = _Lap(step, period, size)
     point, monodromy, misfit = newton(lap, jnp.where(dwindles, 0.0, start), _NEWTON_STEPS)
     multipliers = spectrum(_among(occupied(step, start), monodromy))

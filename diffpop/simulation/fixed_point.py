@@ -20,8 +20,9 @@ Vector = Float[Array, " entry"]
 # The population is followed in rounds until its mean over a round is steady.
 _ROUND, _MOST_ROUNDS, _STEADY = 240, 100, 1e-3
 _MOST_NEWTON_STEPS, _HALVINGS = 60, 12
-# The map must be the same at all these times.
+# The map must be the same at all these times, and from one point at each of the first _EACH_TIME.
 _TIMES = (*range(1, 13), 20, 50, 100, 1000, 10_000)
+_EACH_TIME = 4096
 
 # What a search can come to.
 FOUND, BROKEN, NOT_FOUND, DRIFTS, NOT_ISOLATED, TIMED = range(6)
@@ -130,7 +131,7 @@ def search(setup: Setup, settled: bool) -> Search:
     astray = settled & repels & moved
     faults = {
         BROKEN: is_out_of_range(setup),
-        TIMED: is_timed(step, step.start) | is_timed(step, point),
+        TIMED: is_timed(step, jnp.stack([step.start, point]), jnp.zeros(2, jnp.int32)),
         DRIFTS: ~jnp.isfinite(start).all() | (astray & ~steady),
         NOT_FOUND: ~(misfit <= 200 * eps) | ~finite | astray,
         NOT_ISOLATED: jnp.abs(eigenvalues - 1).min() < 200 * eps,
@@ -198,9 +199,24 @@ def newton(
     return point, jacobian, jnp.where(move > eps**0.5, jnp.inf, misfit)
 
 
-def is_timed(step: Map, point: Vector, time: Any = 0, every: int = 1) -> Array:
-    """Whether the step from `point` at `time` differs at times that are multiples of `every` on."""
-    times = time + every * jnp.array((0, *_TIMES))
-    after, _, counted = jax.vmap(step.step, (None, 0))(point, times)
-    tolerance = 100 * jnp.finfo(point.dtype).eps * step.scale(after[0])
-    return counted.any() | (jnp.abs(after - after[:1]) > tolerance[None]).any()
+def is_timed(step: Map, points: Array, phases: Array, every: int = 1) -> Array:
+    """Whether a step from `points`, at their `phases`, differs some multiple of `every` later.
+
+    The first point is also tried at each early time, which finds events that are rare.
+    """
+    spans = every * jnp.array(_TIMES, jnp.int32)
+    probed = jnp.arange(len(points))
+    early = jnp.arange(_EACH_TIME // len(_TIMES) * len(_TIMES) + len(_TIMES), dtype=jnp.int32)
+    times = jnp.concatenate([phases[:, None] + spans[None], early.reshape(-1, len(_TIMES))])
+
+    def differs(given: tuple[Array, Array]) -> Array:
+        point, times = points[given[0]], given[1]
+        (now, first), _, counted = jax.vmap(jax.vmap(step.step, (None, 0)), (None, 0))(
+            point, jnp.stack([times, times % every])
+        )
+        # A wave such as sin(2 pi t / every) loses digits as t grows.
+        rounding = 100 * jnp.finfo(point.dtype).eps * (1 + (every > 1) * times / (4 * every))
+        tolerance = rounding[:, None] * jax.vmap(step.scale)(first)
+        return counted.any() | (jnp.abs(now - first) > tolerance).any()
+
+    return lax.map(differs, (jnp.pad(probed, (0, len(times) - len(points))), times)).any()

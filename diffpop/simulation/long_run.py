@@ -79,7 +79,7 @@ def search(setup: Setup, plan: Plan, windows: Array) -> Search:
     # The start stands first, as the rest are NaN if the model broke.
     probes = jnp.concatenate([step.start[None], points[: plan.longest]])
     phases = jnp.maximum(jnp.arange(len(probes)) - 1, 0) % plan.forcing
-    timed = lax.map(lambda at: is_timed(step, at[0], at[1], plan.forcing), (probes, phases)).any()
+    timed = is_timed(step, probes, phases.astype(jnp.int32), plan.forcing)
     huge = end.orbit.peak > _HUGE * jnp.maximum(step.counts(step.start).sum(), 1.0)
     broke = ~jnp.isfinite(end.orbit.point).all()
     irregular = _irregular(step, late, windows * plan.window * (ROUNDS // 2), found.lingers)
@@ -119,7 +119,7 @@ def _followed(step: Map, plan: Plan, windows: Array) -> _Progress:
         return (now.rounds < ROUNDS) & ~now.cycle.reached & jnp.isfinite(now.orbit.point).all()
 
     def one_round(now: _Progress) -> _Progress:
-        after, rows, stretch = orbit.advance(step, now.orbit, now.rows, windows)
+        after, rows, stretch = orbit.advance(step, plan, now.orbit, now.rows, windows)
         points = jnp.concatenate([rows[:, :size], after.point[None]])
         wanted = goes_on(now) & ~(stretch.exponent > 0.01)
         found = cycle.find(step, plan, points, now.rows[:, :size], windows * plan.window, wanted)

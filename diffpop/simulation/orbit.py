@@ -77,7 +77,9 @@ def start(step: Map, plan: Plan) -> tuple[Orbit, Array, Stretch]:
     return orbit, jnp.tile(blank, (plan.window, 1)), stretch
 
 
-def advance(step: Map, orbit: Orbit, rows: Array, windows: Array) -> tuple[Orbit, Array, Stretch]:
+def advance(
+    step: Map, plan: Plan, orbit: Orbit, rows: Array, windows: Array
+) -> tuple[Orbit, Array, Stretch]:
     """Go on for some windows as long as `rows`. Returns the last of them, and a summary of all."""
     dtype, size = rows.dtype, len(step.start)
     eps, entries = jnp.finfo(dtype).eps, positions((1, size))
@@ -85,8 +87,9 @@ def advance(step: Map, orbit: Orbit, rows: Array, windows: Array) -> tuple[Orbit
     fresh = jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.0, size), dtype)
 
     def one_step(orbit: Orbit, share: Vector) -> tuple[Orbit, Any]:
+        time = orbit.time % plan.forcing if plan.forcing > 1 else orbit.time
         point, tangent, row = jax.jvp(
-            lambda x: recorded(step, x, orbit.time), (orbit.point,), (orbit.tangent,), has_aux=True
+            lambda x: recorded(step, x, time), (orbit.point,), (orbit.tangent,), has_aux=True
         )
         tangent = jnp.where(occupied(step, point), tangent, 0.0)
         factor = jnp.abs(tangent).max()

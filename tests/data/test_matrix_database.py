@@ -140,3 +140,15 @@ def test_structure_agrees_with_diagnose():
     for name in ("irreducible", "primitive", "ergodic"):
         assert flags[f"check_{name}"].tolist() == [getattr(one, name) for one in facts]
     assert (flags.check_ergodic & ~flags.check_irreducible).sum() > 10
+
+
+def test_a_selection_that_was_probably_meant_otherwise_is_not_silent():
+    metadata = {"Lat": [-5, 1, 9], "Step": ["1", "2", "1"], "Day": pd.date_range("2020", periods=3)}
+    database = dp.MatrixDatabase([[[0.9]]] * 3, metadata)
+    assert database.select(Day="2020-01-02").source_rows.tolist() == [1]
+    with pytest.warns(DiffpopWarning, match="For a range, give a function"):
+        database.select(Lat=(-50, 0))
+    with pytest.raises(InputError, match="mask of 0s and 1s"):
+        database.select([1, 0, 1])
+    with pytest.raises(InputError, match="The test of Step failed"):
+        database.select(Step=lambda step: step < 2)

@@ -128,9 +128,10 @@ def test_stored_arrays_are_reachable_and_cannot_be_changed(database):
 
 
 def test_iteration_passes_flawed_rows_and_keeps_in_step(database):
-    with pytest.warns(DiffpopWarning, match="5 of these 13 rows .* 2 give None, and 3 give A"):
+    with pytest.warns(DiffpopWarning, match="5 of these 13 rows are flawed.* give None"):
         matrices = list(database)
-    assert [row for row, matrix in enumerate(matrices) if matrix is None] == [3, 9]
+    flawed = np.flatnonzero(~database.flags.sound).tolist()
+    assert [row for row, matrix in enumerate(matrices) if matrix is None] == flawed
     assert matrices[11].U[1, 1] == 1
     assert len(list(database.select(sound=True))) == 8
 

@@ -262,6 +262,29 @@ def test_forcing_and_yields_at_cut_offs_that_tie():
     np.testing.assert_allclose(found.mean_removed["cull"], run.removed["cull"][60:].mean(), 1e-5)
 
 
+def test_a_decline_that_stalls_at_underflow_is_extinction():
+    found = dp.attractor(logistic(0.5) | {"cull": dp.policy.Proportional(0.45)}, 50)
+    assert repr(found).startswith("<Attractor: extinct; mean total 0;")
+    assert found.lyapunov == pytest.approx(np.log(1.5 * 0.55), rel=1e-5)
+
+
+class Seasons(dp.Process):
+    wave: float
+    cull: float
+
+    def __call__(self, state, chance):
+        rate = 1.5 * (1 + self.wave * jnp.sin(2 * jnp.pi * state.time / 12)) - 0.015 * state.counts
+        return state.replace(state.counts * jnp.exp(rate - self.cull * (state.time % 365 == 364)))
+
+
+def test_seasons_may_be_a_sine_of_the_time_and_a_rare_event_is_noticed():
+    found = dp.attractor(dp.Model(life=Seasons(0.3, 0.0)), 50, forcing=12)
+    # Log growth averages 0 over the cycle.
+    assert (found.period, found.mean_total) == (12, pytest.approx(100, rel=1e-5))
+    with pytest.warns(dp.DiffpopWarning, match="changes with time"):
+        assert dp.attractor(dp.Model(life=Seasons(0.3, 0.5)), 50, forcing=12).kind == "broken"
+
+
 def test_bad_input():
     def scheduled(repeat):
         return logistic(2.0) | {"cull": dp.policy.Quota(dp.Schedule([1, 2, 3], repeat))}

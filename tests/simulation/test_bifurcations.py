@@ -27,7 +27,7 @@ def test_a_diagram_its_rows_and_new_values(compilations):
     table = diagram.table()
     assert list(table["kind"]) == ["extinct", "point", "cycle", "chaos", "broken"]
     assert list(table["period"]) == [1, 1, 2, 0, 0]
-    assert list(table["mean"][:3]) == pytest.approx([0, 0.6, 4.2 / 6.4])
+    assert list(table.mean_total[:3]) == pytest.approx([0, 0.6, 4.2 / 6.4])
     assert list(table["lyapunov"][:3]) == pytest.approx(np.log([0.5, 0.5, 0.4]), rel=1e-4)
     assert (table.index.name, table["high"][3.9]) == ("map.rates[1]", pytest.approx(0.975, 1e-2))
     assert [one.kind for one in diagram] == list(table["kind"])
