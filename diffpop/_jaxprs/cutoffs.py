@@ -6,6 +6,7 @@ JAX gives such a step a slope of zero, and says nothing.
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
@@ -33,6 +34,15 @@ def cutoffs(jaxpr: Any, sources: Sequence[Sources]) -> list[Cutoff]:
     found: list[Cutoff] = []
     _follow(jaxpr, sources, (), found.append)
     return found
+
+
+def thresholds(function: Callable, *arguments: Any) -> list[Any]:
+    """The arrays that a function closes over and that move a step in one of its arguments."""
+    closed = jax.make_jaxpr(function)(*arguments)
+    labels = [*range(len(closed.consts)), *["argument"] * len(arguments)]
+    found = cutoffs(closed.jaxpr, [frozenset([label]) for label in labels])
+    moving = {label for _, sources in found if "argument" in sources for label in sources}
+    return [constant for label, constant in enumerate(closed.consts) if label in moving]
 
 
 def reaching(jaxpr: Any, sources: Sequence[Sources]) -> Sources:

@@ -86,6 +86,10 @@ class Mesh:
         xp = jnp if is_traced((lower, upper)) else np
         if xp is np and not lower <= upper:
             raise InputError(f"lower must not be above upper, but they are {lower} and {upper}.")
+        if xp is np and (lower > self.limits[1] or upper < self.limits[0]):
+            raise InputError(
+                f"Sizes from {lower:g} to {upper:g} are outside the limits {self.limits}."
+            )
 
         def under(size: Value) -> Value:
             # One class alone holds the size, even at an edge, and so has the whole slope.

@@ -200,6 +200,8 @@ def checked_survival(value: Value, stages: Sequence[str] | None = None) -> Value
             raise InputError(
                 f"Survival from {stage} adds up to more than 1: "
                 f"U[:, {column}] sums to {survival[column]:.7g}."
+                + " The mesh may be too coarse."
+                * stage.startswith("'size ")
             )
     return U
 

@@ -1,6 +1,8 @@
 """An integral projection model as a process, whose coefficients can vary and be fitted."""
 
 import dataclasses
+import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
 from typing import Any
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffpop._errors import InputError, check_choice, held_warnings
+from diffpop._errors import InputError, check_choice, held_warnings, warn
 from diffpop._parameters import (
     NON_NEGATIVE,
     REAL,
@@ -28,6 +30,8 @@ from diffpop.demography import rates as vital
 from diffpop.demography.environment import PATTERN, Varying, check_correlation, correlated
 from diffpop.demography.stages import advanced, as_chances
 from diffpop.simulation import Chance, State
+
+_MOST_CHECKS = 12
 
 
 class IntegralProjection(Varying):
@@ -53,7 +57,7 @@ class IntegralProjection(Varying):
         autocorrelation: As in `Stages`, and so are `region_correlation` and `weather`.
 
     Under a JAX transformation the mesh is not checked. Otherwise it is, by `matrix()`, when the
-    process is made and when it has been fitted.
+    process is made, when it has been fitted, and at an equilibrium or attractor.
     """
 
     build: Callable[..., StageMatrix] = eqx.field(static=True)
@@ -87,11 +91,27 @@ class IntegralProjection(Varying):
         for option in ("sd", "by_region"):
             for name in getattr(self, option) or ():
                 check_choice(f"IntegralProjection: a name in {option}", name, self._names())
-        if not is_transformed(self):
-            matrix = self.matrix()
+        arguments = ("rates", "density")[: 1 + self.density_dependent]
+        try:
+            inspect.signature(self.build).bind(*arguments)
+        except TypeError as error:
+            raise InputError(
+                f"IntegralProjection: with density_dependent={self.density_dependent}, build must "
+                f"take ({', '.join(arguments)}): {error}."
+            ) from None
+        if is_transformed(self):
+            return
+        for step, region in self._extremes():
+            with held_warnings() as cautions:
+                matrix = self.matrix(step=step, region=region)
+            place = f"In step {step}: " * bool(step) + f"In region {region}: " * bool(region)
+            for caution in cautions:
+                warn(place + caution)
             checked_survival(matrix.U, matrix.stages)
             litters = matrix.reproduction.sum(0, keepdims=True)
             vital.check_litters("IntegralProjection: reproduction", litters, self.max_litter)
+            if cautions:
+                break
 
     def matrix(self, *, step: int = 0, density: Value = 1.0, region: int = 0) -> StageMatrix:
         """The matrix of one step and region at a given density, with no random year effect.
@@ -149,6 +169,19 @@ class IntegralProjection(Varying):
         with held_warnings() as cautions:
             self.matrix(density=first.sum() if weights is None else np.asarray(weights) @ first)
         return cautions
+
+    def _extremes(self) -> list[tuple[int, int]]:
+        """The first step and region, and those in which a coefficient is least or greatest."""
+        places = {(0, 0)}
+        for name in self._names():
+            rate, regional = getattr(self.rates, name), name in self.by_region
+            if is_schedule(rate) or (regional and np.ndim(rate)):
+                values = np.asarray(rate.values if is_schedule(rate) else rate[None])
+                shape = (len(values), values.shape[1] if regional and values.ndim > 1 else 1)
+                columns = values.reshape(math.prod(shape), -1)
+                ends = np.append(columns.argmin(0), columns.argmax(0))
+                places.update(divmod(end, shape[1]) for end in ends.tolist())
+        return sorted(places)[:_MOST_CHECKS]
 
     def _names(self) -> list[str]:
         if isinstance(self.rates, ByName):

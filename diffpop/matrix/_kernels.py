@@ -1,6 +1,7 @@
 """The kernels of an integral projection model, and their values on a mesh."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffpop._errors import InputError, check_choice
+from diffpop._errors import InputError, check_choice, warn
+from diffpop._jaxprs.cutoffs import thresholds
 from diffpop._parameters import Value, is_traced, one_number
 from diffpop.data.mesh import Mesh
 from diffpop.matrix.inputs import readable
@@ -23,7 +25,7 @@ _ARGUMENTS = {
     (False, True): "(size)",
     (False, False): "()",
 }
-_MOST_TILES = 5
+_TILE = 350
 _NOT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
@@ -31,14 +33,14 @@ _NOT_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationType
 class Moves:
     """Survival or reproduction: a function or a number for each pair of stages, (to, from).
 
-    With a `tile`, values are read into NumPy in squares of that side. Those are shaped like the
-    model's own mesh, so trying another mesh compiles nothing.
+    If `tiled`, values are read into NumPy in squares of one size, so that trying another mesh
+    compiles nothing.
     """
 
     name: str
     entries: Mapping[tuple[str, str], Any]
     discrete: tuple[str, ...]
-    tile: int | None = None
+    tiled: bool = False
 
     @classmethod
     def of(cls, name: str, kernel: Kernel, mesh: Mesh) -> "Moves":
@@ -60,7 +62,7 @@ class Moves:
         """The matrix by the midpoint rule: the density at each midpoint, times the width."""
         rows = [self.arriving(stage, mesh.sizes, mesh.sizes) for stage in self.discrete]
         sized = self.arriving(SIZE, mesh.sizes, mesh.sizes) * mesh.width
-        return (np if self.tile else jnp).concatenate([*rows, sized]) if rows else sized
+        return (np if self.tiled else jnp).concatenate([*rows, sized]) if rows else sized
 
     def beyond(self, mesh: Mesh) -> tuple[Value, Value]:
         """What each stage sends below and above the limits, as far out again as they are apart.
@@ -86,10 +88,14 @@ class Moves:
                 for stage, along in ((to, next_sizes), (source, sizes))
             )
             pair = (to, source), rows, columns
-            blocks.append(
-                self._tiled(*pair, self.tile) if self.tile else self._block(*pair, inside)
-            )
-        return (np if self.tile else jnp).concatenate(blocks, 1) if self.discrete else blocks[0]
+            blocks.append(self._tiled(*pair) if self.tiled else self._block(*pair, inside))
+        return (np if self.tiled else jnp).concatenate(blocks, 1) if self.discrete else blocks[0]
+
+    def watching_thresholds(self) -> Value:
+        """Zero, which warns if a coefficient that is compared with a size is differentiated."""
+        found = (thresholds(self._function(pair), 1.0, 1.0) for pair in self.entries)
+        traced = [one for each in found for one in each if is_traced(one)]
+        return sum(_watched(self.name, jnp.sum(one).astype(float)) for one in traced)
 
     def fault(self, matrix: np.ndarray, mesh: Mesh) -> str | None:
         """Where the first entry of `on(mesh)` that is negative or not finite came from."""
@@ -104,15 +110,15 @@ class Moves:
             f"{mesh.stages[row]}."
         )
 
-    def _tiled(self, pair: tuple[str, str], rows: Value, columns: Value, side: int) -> np.ndarray:
-        def pieces(sizes: np.ndarray) -> np.ndarray:
-            if not side <= len(sizes) <= _MOST_TILES * side:
+    def _tiled(self, pair: tuple[str, str], rows: Value, columns: Value) -> np.ndarray:
+        def pieces(sizes: np.ndarray, stage: str) -> np.ndarray:
+            if stage != SIZE:
                 return sizes[None]
-            return np.pad(sizes, (0, -len(sizes) % side), "edge").reshape(-1, side)
+            return np.pad(sizes, (0, -len(sizes) % _TILE), "edge").reshape(-1, _TILE)
 
         tiles: Any = [
-            [readable(self._block(pair, down, across, None)) for across in pieces(columns)]
-            for down in pieces(rows)
+            [readable(self._block(pair, down, across, None)) for across in pieces(columns, pair[1])]
+            for down in pieces(rows, pair[0])
         ]
         values = np.block(tiles)[: len(rows), : len(columns)]
         return np.where((values >= 0) & (values < np.inf), values, 0.0)
@@ -158,6 +164,21 @@ class Moves:
             return jnp.asarray(value, float)
 
         return function
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _watched(name: str, threshold: Array) -> Array:
+    return jnp.zeros_like(threshold)
+
+
+@_watched.defjvp
+def _(name: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(
+        f"The {name} kernel compares a size with a coefficient that is being differentiated. If it "
+        "jumps there, the derivative leaves out the movement of the jump, and may read 0. Use a "
+        "sigmoid a few classes wide in its place. If it does not jump, pass check=False."
+    )
+    return jnp.zeros_like(primals[0]), jnp.zeros_like(tangents[0])
 
 
 def corrected(matrix: Value, mesh: Mesh, lost: tuple[Value, Value], eviction: str) -> Value:

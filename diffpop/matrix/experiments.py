@@ -198,11 +198,14 @@ def _decompose(
     varying = _varying(cases, stages, entries)
     order = len(varying) if order is None else whole_number("order", order, at_least=1)
     sizes = range(min(order, len(varying)) + 1)
-    if (count := sum(math.comb(len(varying), size) for size in sizes)) > _MOST_TERMS:
-        raise InputError(
-            f"{len(varying)} entries vary, which makes {count:,} terms. Limit the interactions, "
-            "as with order=2, or choose some `entries`."
-        )
+    count = 0
+    for size in sizes:
+        if (count := count + math.comb(len(varying), size)) > _MOST_TERMS:
+            raise InputError(
+                f"{len(varying):,} entries vary, which makes over {_MOST_TERMS:,} terms. Limit the "
+                "interactions, as with order=2; choose some `entries`; or give vital rates and a "
+                "`response`."
+            )
     terms = [term for size in sizes for term in itertools.combinations(varying, size)]
     position = {term: index for index, term in enumerate(terms)}
     # The last mask changes everything, and gives the total.

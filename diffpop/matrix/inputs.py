@@ -112,8 +112,12 @@ def check_same_stages(stages: Mapping[str, Sequence[str] | None]) -> None:
     ]
     for label, names in named[1:]:
         if names != named[0][1]:
+            these, those = (
+                each if len(each) <= 20 else f"{len(each)} from {each[0]!r} to {each[-1]!r}"
+                for each in (names, named[0][1])
+            )
             raise InputError(
-                f"The stages of {label}, {names}, are not those of {named[0][0]}, {named[0][1]}."
+                f"The stages of {label}, {these}, are not those of {named[0][0]}, {those}."
             )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffpop._errors import InputError, check_choice, warn
-from diffpop._parameters import Value
+from diffpop._parameters import Value, is_traced
 from diffpop.data.mesh import Mesh
 from diffpop.data.stage_matrix import StageMatrix, checked_matrix
 from diffpop.matrix._kernels import Kernel, Moves, corrected
@@ -69,6 +69,8 @@ def integral_projection(
     if check and (found := _examined(moves, (U, F), classes, eviction, quick=True)) is not None:
         for message in found.warnings:
             warn(message)
+    if check and is_traced((U, F)):
+        U, F = U + moves[0].watching_thresholds(), F + moves[1].watching_thresholds()
     # A coarse mesh can lift survival above 1. That has its warning, and leaves a growth rate.
     matrix = StageMatrix.from_parts(jnp.zeros_like(U), F, classes)
     return eqx.tree_at(lambda matrix: matrix.U, matrix, checked_matrix("U", U))
@@ -85,7 +87,7 @@ def check_mesh(
 ) -> MeshCheck:
     """How much the limits and the mesh of an `integral_projection` change its results.
 
-    The mesh is doubled until the growth rate and the net reproductive rate settle. The limits are
+    The mesh is refined until the growth rate and the net reproductive rate settle. The limits are
     then widened, with classes of the same width, until next to nothing is evicted. That
     extrapolates the kernels. The arguments are those of `integral_projection`.
 

@@ -6,7 +6,7 @@ Each trial has a size of its own, so it is solved by NumPy, which needs no compi
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,9 @@ _GROWTH_TOLERANCE, _LIFETIME_TOLERANCE = 5e-4, 1e-2
 _NONE = 1e-6
 # The share of individuals, and of reproductive value, that a limit may evict in a step.
 _NEGLIGIBLE = 1e-5
-_ENOUGH, _MOST_CLASSES, _MOST_WIDENINGS, _MOST_SQUARINGS = 200, 2000, 4, 24
+# Doubling would keep the edges of the classes, and with them the error of a jump near one.
+_FINER = (3 + 5**0.5) / 2
+_LEAST_CLASSES, _FINE, _MOST_CLASSES, _MOST_WIDENINGS, _MOST_SQUARINGS = 50, 500, 2000, 4, 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,22 +87,19 @@ def examine(
     eviction: str | None,
     quick: bool,
 ) -> MeshCheck:
-    """If `quick`, a large mesh that agrees with a far coarser one is not doubled."""
-    moves = tuple(dataclasses.replace(one, tile=mesh.count) for one in moves)
+    """If `quick`, a large mesh that agrees with two coarser ones is not refined."""
+    moves = tuple(dataclasses.replace(one, tiled=True) for one in moves)
     too_high = list(_survival_above_one(moves[0], U, mesh))
 
     def trial(other: Mesh) -> _Trial:
         return _solved(other, *_parts(moves, other, eviction, mesh.limits))
 
-    given = enough = finer = _solved(mesh, U, F)
-    if quick and mesh.count > 2 * _ENOUGH:
-        enough = trial(dataclasses.replace(mesh, count=_ENOUGH))
-    if enough is given or not enough.agrees(given):
-        while True:
-            enough, count = finer, max(2 * finer.mesh.count, _ENOUGH // 2)
-            finer = trial(dataclasses.replace(mesh, count=count))
-            if enough.agrees(finer) or 2 * count > _MOST_CLASSES:
-                break
+    given = _solved(mesh, U, F)
+    ladder = _refined(given, trial, quick)
+    settled = len(ladder) - 1
+    while settled and all(ladder[settled - 1].agrees(later) for later in ladder[settled:]):
+        settled -= 1
+    finer, enough = ladder[-1], ladder[min(settled, len(ladder) - 2)]
 
     wider, (shares, losing) = enough, _evicted(moves, enough, bool(eviction))
     for _ in range(_MOST_WIDENINGS):
@@ -111,7 +110,7 @@ def examine(
         losing = _evicted(moves, wider, bool(eviction))[1]
 
     found = [
-        *(too_high if given.agrees(finer) else _coarse(given, enough, finer)),
+        *(too_high if all(map(given.agrees, ladder)) else _coarse(given, ladder, enough)),
         *_evicting(enough, wider, shares, bool(losing.any()), eviction),
     ]
     if not found and given.lifetime < _NONE and moves[1].entries:
@@ -125,13 +124,36 @@ def examine(
     )
 
 
-def _coarse(given: _Trial, enough: _Trial, finer: _Trial) -> Iterator[str]:
+def _refined(given: _Trial, trial: Callable[[Mesh], _Trial], quick: bool) -> list[_Trial]:
+    """Ever finer meshes, until one is fine and agrees with the one before."""
+
+    def scaled(of: _Trial, factor: float) -> _Trial:
+        count = max(round(factor * of.mesh.count), _LEAST_CLASSES)
+        return trial(dataclasses.replace(of.mesh, count=count))
+
+    if quick and given.mesh.count > _FINE:
+        coarser = [scaled(given, _FINER**-2), scaled(given, 1 / _FINER)]
+        if all(map(given.agrees, coarser)):
+            return [*coarser, given]
+    ladder = [given]
+    while True:
+        ladder.append(scaled(ladder[-1], _FINER if given.mesh.count < 2 * _FINE else _FINER**0.25))
+        count = ladder[-1].mesh.count
+        if (count >= _FINE and ladder[-2].agrees(ladder[-1])) or _FINER * count > _MOST_CLASSES:
+            return ladder
+
+
+def _coarse(given: _Trial, finer: Sequence[_Trial], enough: _Trial) -> Iterator[str]:
+    other = next(trial for trial in finer[::-1] if not given.agrees(trial))
     advice = f"Use mesh={enough.mesh.count} or more."
-    if not enough.agrees(finer):
-        advice = "Even that has not settled: a kernel may have a jump, or a very narrow peak."
+    if not enough.agrees(finer[-1]):
+        advice = (
+            "The results do not settle as the mesh gets finer. A kernel may have a very narrow "
+            "peak, or a jump, which a sigmoid would smooth."
+        )
     yield (
-        f"A mesh of {given.mesh.count} is too coarse for these kernels: one of {finer.mesh.count} "
-        f"changes {given.against(finer)}. {advice}"
+        f"A mesh of {given.mesh.count} is too coarse for these kernels: one of {other.mesh.count} "
+        f"changes {given.against(other)}. {advice}"
     )
 
 
@@ -140,8 +162,12 @@ def _evicting(
 ) -> Iterator[str]:
     if narrow.agrees(wide):
         return
-    sides = zip(shares, ("below", "above"), narrow.mesh.limits, strict=True)
-    where = " and ".join(f"{_percent(share)} fall {side} {limit:g}" for share, side, limit in sides)
+    sides = zip(shares, ("below", "above"), narrow.mesh.limits, wide.mesh.limits, strict=True)
+    where = " and ".join(
+        f"{_percent(share)} fall {side} {limit:g}"
+        for share, side, limit, far in sides
+        if far != limit
+    )
     if eviction:
         advice = f"That is with eviction={eviction!r}. If sizes truly end there, pass check=False."
     else:
@@ -162,7 +188,7 @@ def _survival_above_one(survival: Moves, U: np.ndarray, mesh: Mesh) -> Iterator[
     worst = int(totals.argmax())
     if totals[worst] <= 1 + SURVIVAL_SLACK:
         return
-    fine, size = Mesh(mesh.limits, 100_000), mesh.sizes[[max(worst - first, 0)]]
+    fine, size = Mesh(mesh.limits, 21_000), mesh.sizes[[max(worst - first, 0)]]
     densities = survival.arriving(SIZE, fine.sizes, size)[:, min(worst, first)]
     true = U[:first, worst].sum() + densities.sum() * fine.width
     if true > 1.001:
@@ -248,4 +274,4 @@ def _spelled(limits: tuple[float, float]) -> str:
 
 
 def _percent(share: float) -> str:
-    return "under 0.001%" if share < 1e-5 else f"{100 * share:.3g}%"
+    return f"{100 * share:.3g}%"

@@ -16,6 +16,7 @@ from diffpop._parameters import Value, is_schedule, is_traced, whole_number
 from diffpop.simulation import fixed_point, long_run
 from diffpop.simulation.cycle import lap_rows, rounding_margin
 from diffpop.simulation.ensemble import run_shapes
+from diffpop.simulation.equilibria import warn_of_processes
 from diffpop.simulation.long_run import ROUNDS, Search, Verdict
 from diffpop.simulation.model import Model
 from diffpop.simulation.orbit import Plan, unpacked
@@ -267,6 +268,7 @@ def attractor(
     if not is_traced(found._search) and (is_flawed(found) or (found.period and found.cause)):
         opening = f"The attractor is of the kind {found.kind!r}."
         warn(f"{opening if found.converged else 'No attractor was found.'} {found.cause}")
+    warn_of_processes(found._setup, found.mean)
     return found
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from diffpop._errors import InputError, check_choice, warn
 from diffpop._parameters import Value, is_schedule, is_traced
+from diffpop._runtime.settings import is_transformed
 from diffpop.simulation import fixed_point
 from diffpop.simulation.ensemble import run_shapes
 from diffpop.simulation.model import Model
@@ -137,7 +138,17 @@ def equilibrium(model: Model, initial: Value, *, find: str = "settled") -> Equil
     found = _described(setup, fixed_point.search(fixed, find == "settled"))
     if not is_traced(found.converged) and not found.converged:
         warn(f"No equilibrium was found. {found.cause}")
+    warn_of_processes(setup, found.counts)
     return found
+
+
+def warn_of_processes(setup: Setup, counts: Array) -> None:
+    """Pass on what each process has to say of the counts that a search has found."""
+    if is_transformed((setup, counts)) or not np.sum(counts) > 0:
+        return
+    for name in setup.model:
+        for caution in setup.model[name]._cautions(counts):
+            warn(f"{name}, at {np.sum(counts):.4g} animals: {caution}")
 
 
 def _described(setup: Setup, search: fixed_point.Search) -> Equilibrium:

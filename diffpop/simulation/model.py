@@ -46,7 +46,7 @@ class Process(Parametrised):
         return None
 
     def _cautions(self, counts: Any) -> list[str]:
-        """What to beware of at these counts, once a fit has changed the parameters."""
+        """What to beware of at these counts, which a fit or a search has come to."""
         return []
 
     def _limits(self) -> dict[str, tuple[Any, int | None]]:

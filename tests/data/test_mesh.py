@@ -30,6 +30,7 @@ def test_midpoints_have_names_of_their_own_at_any_scale():
     [
         (lambda: MESH.classify([1, 2.5]), r"sizes\[1\] is 2.5, outside the limits"),
         (lambda: MESH.classify([np.nan]), r"sizes\[0\] must be a finite number"),
+        (lambda: MESH.between(3), "outside the limits"),
         (lambda: MESH.classes(3), "No class of size"),
         (lambda: MESH.between(2, 1), "lower must not be above upper"),
     ],

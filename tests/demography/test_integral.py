@@ -113,6 +113,9 @@ def test_the_mesh_is_checked_again_at_coefficients_that_a_fit_has_moved():
     data = {"census": dp.observation.Normal([300, 310], sd=5.0)}
     *_, caution = model_cautions(pose(moved, START, data, True, True, KEY)[1])
     assert caution.startswith("life, as fitted: The limits evict")
+    with pytest.warns(dp.DiffpopWarning) as caught:
+        IntegralProjection(drifting, {"shift": dp.Schedule([1.7, 1.7, 3.0, 1.7])})
+    assert str(caught[-1].message).startswith("In step 2: The limits evict")
 
 
 class Coefficients(eqx.Module):
@@ -132,6 +135,7 @@ def test_parameters_have_plain_names_and_their_bounds():
     [
         ("herd", RATES, {}, "build must be a function"),
         (lambda p: np.eye(2), RATES, {}, "must return a StageMatrix that is split"),
+        (lambda p, density: 0, RATES, {}, r"density_dependent=False, build must take \(rates\)"),
         (herd, [1.0], {}, "rates must be a dict"),
         (herd, RATES | {"births": np.nan}, {}, "rates.births must be a finite number"),
         (herd, RATES, {"sd": {"survial": 0.1}}, "Did you mean 'survival'"),

@@ -98,6 +98,27 @@ def test_eviction_is_measured_by_wider_limits_and_corrected_only_if_asked(evicti
         np.testing.assert_allclose(A.U.sum(0), survival, rtol=1e-9)
 
 
+def monocarp(threshold):
+    return (
+        lambda y, z: (
+            sigmoid(-0.65 + 0.75 * z) * (z <= threshold) * norm.pdf(y, 0.96 + 0.59 * z, 0.67)
+        ),
+        lambda y, z: (z > threshold) * 0.007 * jnp.exp(1 + 2.2 * z) * norm.pdf(y, -0.08, 0.76),
+    )
+
+
+def test_a_jump_is_noticed_though_a_doubled_mesh_would_agree_and_so_is_its_derivative():
+    def matrix(threshold):
+        return m.integral_projection(*monocarp(threshold), (-5, 10), COUNT).A
+
+    # The nearest edge of a class is 2.5 on meshes of both 40 and 80.
+    with pytest.warns(dp.DiffpopWarning, match="too coarse"):
+        matrix(2.53)
+    jax.eval_shape(matrix, 2.53)
+    with pytest.warns(dp.DiffpopWarning, match="leaves out the movement of the jump"):
+        jax.eval_shape(jax.jacrev(jax.jit(matrix)), 2.53)
+
+
 def test_the_check_runs_while_a_result_is_differentiated():
     with pytest.warns(dp.DiffpopWarning, match="limits evict"):
         jax.jvp(lambda b: m.integral_projection(*sheep(b), (2.4, 3.2), COUNT).A, (3.77,), (1.0,))
@@ -126,6 +147,8 @@ def test_a_cohort_starts_at_the_sizes_of_birth_and_matures_by_chance():
     for _ in range(200):
         first.append(breeding @ waiting)
         waiting = A.U @ ((1 - breeding) * waiting)
+    with pytest.raises(dp.InputError, match="start in no one stage"):
+        m.life_history_traits([A])
     given = {"start": m.newborn_structure(A), "breeding": breeding}
     assert m.maturity_probability(A, **given) == pytest.approx(sum(first))
     assert m.age_at_maturity(A, **given) == pytest.approx(np.average(range(1, 201), weights=first))
