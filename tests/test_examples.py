@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
+SLOW = ("great_fish_fit", "quota_or_ceiling", "two_fisheries")
 
 
 def ndumu(risks):
@@ -51,7 +52,11 @@ CHECKS = {
 @pytest.mark.filterwarnings(
     "ignore:The (chains disagree|effective sample|objective may)|.*diverged"
 )
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "example",
+    [pytest.param(one, marks=[pytest.mark.slow] * (one.stem in SLOW)) for one in EXAMPLES],
+    ids=lambda path: path.stem,
+)
 def test_example(example, tmp_path, monkeypatch, capsys, request):
     if example.stem == "two_fisheries":
         request.getfixturevalue("optimised")

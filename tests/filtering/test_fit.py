@@ -101,6 +101,7 @@ def test_any_optimizer_is_used_and_its_answer_is_checked(fit, shrikes):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_the_estimate_is_batched_and_differentiated(fit, shrikes, by_hand):
     def estimate(counts, recruitment):
         model = dp.Model(life=shrikes.process(recruitment, 0.5))
@@ -134,6 +135,7 @@ class Product(dp.Process):
         return state.replace(young + chance.binomial(state.counts, 0.55))
 
 
+@pytest.mark.slow
 def test_parameters_that_the_data_cannot_separate_are_named_until_a_study_parts_them(shrikes):
     model = dp.Model(life=Product(2.0, 0.3))
     alone = dp.fit_model(model, 60, shrikes.data, "life")
@@ -170,6 +172,7 @@ def test_a_matrix_keeps_its_zeros_and_its_columns_within_one():
     assert falls == pytest.approx([1.9207] * 2, abs=0.01)
 
 
+@pytest.mark.slow
 def test_catch_and_index_from_carrying_capacity():
     table = pd.read_csv(Path(__file__).with_name("one_way_trip.csv"))
     growth = dp.demography.Growth(dp.growth.Logistic(0.2, 1500.0), "euler")

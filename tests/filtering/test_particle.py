@@ -128,6 +128,7 @@ def test_resampling_gives_each_its_share_and_none_to_a_weight_of_zero():
     assert np.abs(offspring - 200_000 * np.asarray(shares)).max() < 1.05
 
 
+@pytest.mark.slow
 def test_a_fit_by_particles_finds_the_exact_maximum_its_error_and_its_profile(shrikes):
     from scipy import optimize
 

@@ -146,6 +146,7 @@ def test_bad_options_exit_2_and_leave_nothing(run, tmp_path, options, message):
     assert [path.name for path in tmp_path.iterdir()] == ["parks.csv"]
 
 
+@pytest.mark.slow
 def test_a_scenario_from_its_data_to_the_risks_of_its_alternatives(run, tmp_path):
     bayes = "--bayes --draws 50 --warmup 50 --chains 2"
     found = document(run(f"white_rhino --seed 0 --profile growth.law.r {bayes} --simulate --json"))

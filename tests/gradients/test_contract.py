@@ -161,7 +161,9 @@ def estimated(case, estimator, area):
     return map(np.asarray, (*found[:2], found.model.life.rate, found.model_se.life.rate))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "disease")) for name in CASES]
+)
 def test_every_estimator_in_a_small_herd_and_a_large_one(name):
     errors = {}
     for estimator in (None, "score", "relaxed", "difference"):

@@ -99,6 +99,7 @@ def agrees(estimates, truth, slack=1e-3):
 
 @pytest.mark.parametrize("values", [INSIDE, AT_ZERO, AT_ONE], ids=["inside", "zero", "one"])
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_every_kind_of_draw_is_unbiased(jacobians, values):
     slopes, means = jacobians(values)
     truth = mean_squares(*values)
@@ -110,12 +111,14 @@ def test_every_kind_of_draw_is_unbiased(jacobians, values):
         assert np.allclose(slopes[..., at].mean(0)[exact > 1], exact[exact > 1], rtol=0.1), name
 
 
+@pytest.mark.slow
 def test_cut_offs_have_no_derivative_and_spoil_nothing_else(jacobians):
     slopes, _ = jacobians(INSIDE)
     assert np.isnan(slopes[..., -2:]).all()
     assert np.isfinite(slopes[..., :-2]).all()
 
 
+@pytest.mark.slow
 def test_a_bad_rate_gives_nan_under_jit(jacobians):
     slopes, means = jacobians((1.5, *INSIDE[1:]))
     assert np.isnan(means).all()
@@ -175,6 +178,7 @@ def test_a_threshold_on_continuous_abundance_is_refused_or_right():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_the_relaxed_estimator_is_near_the_chain_even_through_a_breeding_limit():
     def outcomes(run):
         return jnp.stack([run.total.min() < 20, run.removed["removal"].sum()])

@@ -105,6 +105,7 @@ def relaxed(statistic, model, start, steps, parameters):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_poisson_births_from_a_small_herd_to_a_large_one():
     """The generating function of a branching process gives the chance of every last size."""
 

@@ -95,6 +95,7 @@ def test_a_risk_that_is_never_seen_is_not_passed_off_as_insensitive():
     assert table["elasticity"].isna().all()
 
 
+@pytest.mark.slow
 def test_structured_processes_against_their_mean_matrix():
     """Nothing here is density dependent, so the mean is a product of matrices."""
     model = dp.Model(
