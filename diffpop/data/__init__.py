@@ -5,7 +5,7 @@ from typing import Any
 
 from diffpop.data.histories import Histories
 from diffpop.data.life_table import LifeTable
-from diffpop.data.matrix_database import MatrixDatabase
+from diffpop.data.matrix_database import MatrixDatabase, Record
 from diffpop.data.mesh import Mesh
 from diffpop.data.stage_matrix import StageMatrix
 from diffpop.data.surveys import Surveys
@@ -18,7 +18,8 @@ _READERS = (
     "read_populations",
     "read_surveys",
 )
-__all__ = ["Histories", "LifeTable", "MatrixDatabase", "Mesh", "StageMatrix", "Surveys", *_READERS]  # pyright: ignore
+__all__ = ["Histories", "LifeTable", "MatrixDatabase", "Mesh", "Record", "StageMatrix", "Surveys"]
+__all__ += _READERS  # pyright: ignore
 
 
 def __getattr__(name: str) -> Any:

@@ -29,24 +29,20 @@ T = TypeVar("T")
 
 # The central rule, and the one-sided rule of the same order for the edge of a range. The rows are
 # the places in steps, and then their weights for the slope by h, the bias, the bend and the value.
-_CENTRAL = np.array(
-    [
-        [-2, -1, 1, 2],
-        [0, -1 / 2, 1 / 2, 0],
-        [-1 / 12, 1 / 6, -1 / 6, 1 / 12],
-        [1 / 3, -1 / 3, -1 / 3, 1 / 3],
-        [0, 1 / 2, 1 / 2, 0],
-    ]
-)
-_ONE_SIDED = np.array(
-    [
-        [0, 1, 2, 4],
-        [-3 / 2, 2, -1 / 2, 0],
-        [1 / 4, -2 / 3, 1 / 2, -1 / 12],
-        [1, -2, 1, 0],
-        [1, 0, 0, 0],
-    ]
-)
+_CENTRAL = [
+    [-2, -1, 1, 2],
+    [0, -1 / 2, 1 / 2, 0],
+    [-1 / 12, 1 / 6, -1 / 6, 1 / 12],
+    [1 / 3, -1 / 3, -1 / 3, 1 / 3],
+    [0, 1 / 2, 1 / 2, 0],
+]
+_ONE_SIDED = [
+    [0, 1, 2, 4],
+    [-3 / 2, 2, -1 / 2, 0],
+    [1 / 4, -2 / 3, 1 / 2, -1 / 12],
+    [1, -2, 1, 0],
+    [1, 0, 0, 0],
+]
 # The first step as a share of the parameter, and the bias aimed at as a share of the noise.
 _FIRST, _BIAS = 0.05, 0.4
 # So many standard errors are not chance.
@@ -161,7 +157,8 @@ def _rule(step: Value, room: Value, xp: Any) -> tuple[Value, Value, Value]:
     # Whole steps keep a count whole, and meet a cut-off on counts at the same phase on both sides.
     step = xp.where(step > 1, xp.floor(step), step)
     signed = step * xp.where(central, 1.0, side)
-    rule = xp.where(central, _CENTRAL, _ONE_SIDED)
+    # JAX may keep the first precision in which it met a NumPy array, so these are made afresh.
+    rule = xp.where(central, xp.asarray(_CENTRAL), xp.asarray(_ONE_SIDED))
     # Two more places, for the slope by a shorter step. A last row takes the first slope from that.
     short = xp.where(step >= 1, xp.maximum(xp.floor(step / 4), 1.0) / step, 0.25)
     places, weights = rule[0, 1:3] * short, rule[1, 1:3] / short

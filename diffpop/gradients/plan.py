@@ -39,7 +39,7 @@ _IN_OBSERVER = (
 # that is half an SD at the median and less in the tails, and the slope is then within 3%.
 # A value that many runs share, such as a ceiling, shifts the mean of a ramp that covers it. So that
 # must stay within `_SHIFT` of the variance, or of chance.
-_SCALES, _BLUR, _SHIFT = 2.0 ** np.arange(1, -8, -1), 0.07, 0.03
+_SCALES, _BLUR, _SHIFT = tuple(2.0**power for power in range(1, -8, -1)), 0.07, 0.03
 # A run is small if its total ever falls below the first, or an occupied class averages below the
 # second. Whole counts have slopes only if no more than the third, as a share, of runs are small.
 _SMALL_HERD, _SMALL_CLASS, _SMALL_RUNS = 100, 10, 1e-3
@@ -116,7 +116,7 @@ def planned(
     fair = xp.abs(seen.shift) <= _SHIFT * spread + 3 * xp.sqrt(seen.blur)
     sharp = xp.all(fair & (seen.blur <= _BLUR * spread + seen.blur[-1:]), axis=1)
     pathwise &= sharp.any()
-    scale = xp.where(sharp & (pathwise | (not setup.whole)), _SCALES, _SCALES[-1]).max()
+    scale = xp.where(sharp & (pathwise | (not setup.whole)), xp.asarray(_SCALES), _SCALES[-1]).max()
     tied = ~sharp.any() & (not setup.whole)
     return dataclasses.replace(plan, scale=scale, pathwise=pathwise, tied=tied)
 

@@ -43,8 +43,18 @@ class Perron(NamedTuple):
 def _times(B: Array, x: Array) -> Array:
     """Each matrix times its vector. A short sum is written out, which spares a library call."""
     if len(B) > _MOST_TERMS:
-        return _elimination.product(B, x[:, None])[:, 0] if B.shape[2] == 1 else (B * x).sum(1)
+        return _summed(B, x, 1)
     return functools.reduce(jnp.add, (B[:, j] * x[j] for j in range(len(B))))
+
+
+def _summed(B: Array, x: Array, axis: int) -> Array:
+    """`B x` along axis 1, or `x B` along axis 0. A large matrix alone needs a true product."""
+    if len(B) <= _MOST_TERMS or B.shape[2] > 1:
+        return (B * (x if axis else x[:, None])).sum(axis)
+    x = x.astype(B.dtype)
+    return (
+        _elimination.product(B, x[:, None])[:, 0] if axis else _elimination.product(x[None], B)[0]
+    )
 
 
 def _balanced(B: Array, high: Array) -> Array:
@@ -124,8 +134,8 @@ def _solve(A: Array) -> Perron:
     inverse = jnp.where(
         free & free[:, None], _elimination.inverse(jnp.where(free & free[:, None], B, 0)), 0
     )
-    right = fixed + (inverse * (B * fixed).sum(1)).sum(1)
-    left = fixed + (inverse * (B * fixed[:, None]).sum(0)[:, None]).sum(0)
+    right = fixed + _summed(inverse, _summed(B, fixed, 1), 1)
+    left = fixed + _summed(inverse, _summed(B, fixed, 0), 0)
     right = right / right.sum(0)
     left = left / (left * right).sum(0)
 

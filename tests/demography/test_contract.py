@@ -23,6 +23,20 @@ class Linear(eqx.Module):
         return self.weight @ inputs
 
 
+class Vigour(eqx.Module):
+    survival: float = dp.parameter(at_least=0)
+
+
+def by_size(rates):
+    return dp.matrix.integral_projection(
+        lambda y, z: jax.nn.sigmoid(rates.survival + z) * y / 2,
+        lambda y, z: 0.1 * z,
+        limits=(0, 2),
+        mesh=2,
+        check=False,
+    )
+
+
 CASES = {
     "unstructured": (
         dp.Model(
@@ -67,6 +81,7 @@ CASES = {
             quota=policy.Quota(dp.Schedule([1.5, 0.25], repeat=True), classes=1, regions=0),
             herd=demography.Stages(U, F, survival_sd=0.1, fecundity_sd=0.05, correlation=0.5),
             years=demography.YearlyStages([U, 0.8 * U], [F, 2 * F], region_correlation=0.5),
+            sizes=demography.IntegralProjection(by_size, Vigour(np.array(1.0))),
             fire=demography.Catastrophe(0.2, [0.3, 0.1]),
             hunt=policy.Proportional([0.02, 0.1]),
             move=policy.Translocation([(1, 0)], rate=0.2, mortality=0.1),
