@@ -118,7 +118,7 @@ def run(path: str | None = None) -> list[dict]:
             "ours_seconds": ours_seconds,
             "baseline_seconds": baseline_seconds,
             "first_call_seconds": first_call_seconds,
-            "target": 2,
+            "target": 1,
             "agrees": bool(np.allclose(table[TRAITS], theirs, 1e-6, 1e-9, equal_nan=True)),
         }
     ]
