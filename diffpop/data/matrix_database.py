@@ -275,14 +275,16 @@ def _matches(column: Any, wanted: Any) -> np.ndarray:
 def _as_record(row: int, matrix: Any) -> Record:
     if isinstance(matrix, Record):
         return matrix
-    if getattr(matrix, "mesh", None) is not None:
+    if isinstance(matrix, StageMatrix) and matrix.mesh is not None:
         raise InputError(
             f"matrices[{row}] is an integral projection model, whose cohorts start in no one "
             "stage. Use the functions of diffpop.matrix, with start=newborn_structure(A)."
         )
     split = isinstance(matrix, StageMatrix) and matrix.U is not None
     given = (
-        (matrix.U, matrix.F, 0 * matrix.U if matrix.C is None else matrix.C) if split else matrix
+        (matrix.U, matrix.F, np.zeros(matrix.shape) if matrix.C is None else matrix.C)
+        if split
+        else matrix
     )
     try:
         cells = np.array([[np.nan]] if matrix is None else given, np.float64)

@@ -170,7 +170,9 @@ def particle_cautions(error: float, ess: np.ndarray) -> Iterator[str]:
 def model_cautions(problem: Problem) -> Iterator[str]:
     """What each process has to say of its fitted parameters, at the start."""
     setup = problem.resolved()[0]
-    for name in setup.model if setup is not None else ():
+    if setup is None:
+        return
+    for name in setup.model:
         for caution in setup.model[name]._cautions(setup.initial):
             yield f"{name}, as fitted: {caution}"
 
