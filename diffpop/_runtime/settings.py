@@ -10,12 +10,15 @@ import jax
 import jax.numpy as jnp
 
 from diffpop._parameters import is_traced
+from diffpop._runtime.constants import convert_for_each_precision
 
 T = TypeVar("T")
 
 
 def float64() -> contextlib.AbstractContextManager:
     """Work in double precision until the block ends, as every driver does."""
+    if not jax.enable_x64.value:
+        convert_for_each_precision()
     return jax.enable_x64(True)
 
 
