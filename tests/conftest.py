@@ -73,10 +73,10 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="module", autouse=True)
 def bounded_memory():
-    """Each compiled program holds memory maps, of which Linux allows a process about 65,000."""
+    """Compiled programs hold memory, and memory maps, of which Linux allows a process 65,000."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 40_000:
+    if maps.exists() and maps.read_text().count("\n") > 15_000:
         jax.clear_caches()
         gc.collect()
 
