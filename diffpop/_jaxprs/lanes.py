@@ -24,6 +24,7 @@ from diffpop.random.quantiles import ELEMENTWISE
 _BROADCASTING = {
     *("add", "sub", "mul", "div", "rem", "pow", "max", "min", "select_n", "clamp"),
     *("and", "or", "xor", "shift_left", "shift_right_logical", "eq", "ne", "lt", "le", "gt", "ge"),
+    "philox",
 }
 # Up to this many terms a sum is written out, so that it joins the loop that uses it.
 _SHORT_SUM = 3
@@ -78,9 +79,11 @@ def _apply(equation: Any, given: list[Any]) -> list[Any]:
         return _while(settings, given, size)
     if name in _BROADCASTING:
         operands = [_aligned(value, len(shape) - 1) for value in given]
+        if name == "philox":
+            operands = [lax.broadcast_to_rank(operand, len(shape)) for operand in operands]
         if name in ("select_n", "clamp"):
             operands = [jnp.broadcast_to(operand, shape) for operand in operands]
-        return [_Lanes(bind(equation, operands)[0])]
+        return [*map(_Lanes, bind(equation, operands))]
     if (result := _rearranged(name, settings, given, shape)) is not None:
         return [_Lanes(result)]
     axes = [-1 if isinstance(value, _Lanes) else None for value in given]

@@ -40,8 +40,7 @@ def choose(setup: Setup, indices: Array, at_start: list[Array], later: list[Arra
     key, replicate, origin = streams(setup.words, ("_jumps",))[0]
     draws = np.arange(2 * tries, dtype=np.uint32).reshape(2, tries, 1)
     when, which = uniform_at(key, replicate + indices, origin + draws)
-    none = jnp.zeros((max(setup.steps, 1), len(indices)), bool)
-    passed = jnp.cumsum(functools.reduce(jnp.logical_or, (x.any(1) for x in later), none), 0)
+    passed = _blind_steps(later, max(setup.steps, 1), len(indices))
     rank = (np.arange(tries)[:, None] + when) / tries * passed[-1]
     time = (passed <= jnp.minimum(rank, passed[-1] - 1)[:, None]).sum(1, dtype=jnp.int32)
     calls = [jnp.broadcast_to(blind, (tries, *blind.shape)) for blind in at_start]
@@ -55,6 +54,17 @@ def choose(setup: Setup, indices: Array, at_start: list[Array], later: list[Arra
     early = chosen < first
     scale = whole / jnp.maximum(share, 1e-30) * jnp.where(early, 1, passed[-1]) / tries
     return Jumps(jnp.where(early, -1, time), jnp.where(early, chosen, chosen - first), scale)
+
+
+def _blind_steps(calls: list[Array], steps: int, replicates: int) -> Int[Array, "step replicate"]:
+    """How many steps so far had a blind draw. A loop is many times quicker than `cumsum` here."""
+
+    def count(passed: Array, step: list[Array]) -> tuple[Array, Array]:
+        some = (blind.any(0) for blind in step)
+        passed = passed + functools.reduce(jnp.logical_or, some, False)
+        return passed, passed
+
+    return lax.scan(count, jnp.zeros(replicates, jnp.int32), calls, steps)[1]
 
 
 def effects(

@@ -5,6 +5,7 @@ pure function of a key and a counter, so it does not matter which thread or devi
 what else is drawn beside it. On a CPU it costs a fraction of JAX's default generator.
 """
 
+import functools
 import math
 import zlib
 from typing import Any
@@ -12,45 +13,83 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float, UInt32
 
 from diffpop._errors import InputError
 
-_MULTIPLIER = np.uint32(0xD256D193)
+_MULTIPLIER = np.uint64(0xD256D193)
 _WEYL = np.uint32(0x9E3779B9)
+_WORD, _LOWER = np.uint64(32), np.uint64(2**32 - 1)
 
 
-def _widened(word: Array) -> Array:
-    return ((word.astype(np.uint64) * np.uint64(_MULTIPLIER)) >> np.uint64(32)).astype(np.uint32)
-
-
-def _at_once(word: Array) -> Array:
-    with jax.enable_x64(True):
-        return _widened(jnp.asarray(word))
-
-
-def _lowered(context: Any, word: Any) -> Any:
-    with jax.enable_x64(True):
-        return mlir.lower_fun(_widened, multiple_results=False)(context, word)
-
-
-# The upper half of a word times the multiplier. JAX 0.10 cannot compile `lax.mulhi` for several
-# devices, and only a primitive can use 64 bits whatever the caller's precision.
-_high_word = Primitive("philox_high_word")
-_high_word.def_impl(_at_once)
-_high_word.def_abstract_eval(lambda word: word)
-batching.defvectorized(_high_word)
-mlir.register_lowering(_high_word, _lowered)
-
-
-def philox(key: Any, left: Any, right: Any) -> tuple[Array, Array]:
-    """The two random words for a one-word key and a two-word counter."""
+def _rounds(key: Array, left: Array, right: Array) -> Array:
+    """Both words in one number. They stay 64 bits wide, since narrowing costs as much as a round."""
+    left, right = left.astype(np.uint64), right.astype(np.uint64)
     for _ in range(10):
-        left, right = _high_word.bind(left) ^ right ^ key, left * _MULTIPLIER
+        product = (left & _LOWER) * _MULTIPLIER
+        left, right = (product >> _WORD) ^ (right ^ key.astype(np.uint64)), product
         key = key + _WEYL
-    return left, right
+    return (left << _WORD) | (right & _LOWER)
+
+
+def _stored(key: Array, left: Array, right: Array) -> Array:
+    """On a CPU, XLA repeats the rounds for each use of a word, unless a branch stands between."""
+    shape = np.broadcast_shapes(key.shape, left.shape, right.shape)
+    always = jnp.square(key.ravel()[0]) != 2
+    return lax.cond(always, lambda: _rounds(key, left, right), lambda: jnp.zeros(shape, np.uint64))
+
+
+def _words(*operands: Array, apart: bool) -> list[Array]:
+    if apart and all(operand.size for operand in operands):
+        both = lax.platform_dependent(*operands, cpu=_stored, default=_rounds)
+    else:
+        both = _rounds(*operands)
+    return [(both >> _WORD).astype(np.uint32), both.astype(np.uint32)]
+
+
+def _at_once(*operands: Any, apart: bool) -> list[Array]:
+    with jax.enable_x64(True):
+        return _compiled(*operands, apart=False)
+
+
+def _lowered(context: Any, *operands: Any, apart: bool) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(functools.partial(_words, apart=apart))(context, *operands)
+
+
+def _shapes(key: Any, left: Any, right: Any, apart: bool) -> list[Any]:
+    return [left.update(shape=np.broadcast_shapes(key.shape, left.shape, right.shape))] * 2
+
+
+def _batched(operands: Any, axes: Any, apart: bool) -> tuple[Any, list[int]]:
+    pairs = zip(operands, axes, strict=True)
+    last = (x[..., None] if axis is None else jnp.moveaxis(x, axis, -1) for x, axis in pairs)
+    words = _philox.bind(*last, apart=apart)
+    return words, [words[0].ndim - 1] * 2
+
+
+# Only a primitive can use 64 bits whatever the caller's precision. Its operands have one rank.
+_compiled = jax.jit(_words, static_argnames="apart")
+_philox = Primitive("philox")
+_philox.multiple_results = True
+_philox.def_impl(_at_once)
+_philox.def_abstract_eval(_shapes)
+batching.primitive_batchers[_philox] = _batched
+mlir.register_lowering(_philox, _lowered)
+
+
+def philox(key: Any, left: Any, right: Any, apart: bool = False) -> tuple[Array, Array]:
+    """The two random words for a one-word key and a two-word counter.
+
+    `apart` says that the words are for different numbers, which changes only the speed.
+    """
+    operands = [jnp.asarray(x, jnp.uint32) for x in (key, left, right)]
+    rank = max(x.ndim for x in operands)
+    high, low = _philox.bind(*(lax.broadcast_to_rank(x, rank) for x in operands), apart=apart)
+    return high, low
 
 
 def key_words(key: Any) -> UInt32[Array, "2"]:
@@ -69,8 +108,7 @@ def streams(words: UInt32[Array, "2"], names: tuple[str, ...]) -> UInt32[Array, 
     labels = np.array(
         [[zlib.crc32(f"{name}/{part}".encode()) for part in range(3)] for name in names], np.uint32
     )
-    left, right = (jnp.broadcast_to(word, labels.shape) for word in words)
-    return philox(jnp.asarray(labels), left, right)[0]
+    return philox(labels, words[0], words[1])[0]
 
 
 def positions(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
@@ -83,7 +121,21 @@ def uniform_at(key: Any, left: Any, right: Any) -> Float[Array, "..."]:
 
     Both precisions take their leading bits from the same word, so they draw the same numbers.
     """
-    high, low = philox(key, *jnp.broadcast_arrays(left, right))
+    return _uniform(*philox(key, left, right))
+
+
+def uniform_pairs(key: Any, left: Any, right: Any, apart: bool = True) -> tuple[Array, Array]:
+    """Two numbers like those of `uniform_at` at each counter, one from each word.
+
+    Double precision takes its further bits from 2³¹ counters later.
+    """
+    words = further = philox(key, left, right, apart)
+    if jnp.result_type(float) != jnp.float32:
+        further = philox(key, left, right + np.uint32(2**31), apart)
+    return _uniform(words[0], further[0]), _uniform(words[1], further[1])
+
+
+def _uniform(high: Array, low: Array) -> Array:
     leading = (high >> 9).astype(jnp.int32).astype(float)
     if leading.dtype == jnp.float32:
         return (leading + 0.5) * 2.0**-23

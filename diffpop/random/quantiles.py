@@ -4,9 +4,13 @@ With no rejection loop, every lane of a vector does the same work, and nearby pa
 nearby draws. Below a variance of 10 the probabilities are summed from zero, which is exact to
 rounding. From there up the count is a normal-asymptotic inverse of the distribution function
 (Giles 2016, ACM Transactions on Mathematical Software 42: 7), within 1e-4 of it everywhere.
+
+A CPU skips whatever no lane needs. An accelerator would have to wait for its host to decide that,
+so it does all the work for every lane, and gets the same counts.
 """
 
-from typing import Any
+import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -15,34 +19,28 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from diffpop._runtime.settings import broadcasting
+from diffpop.random._series import expm1, minus_log1m, rough_normal_quantile
 
 _EXACT_BELOW = 10.0
 _CHUNK = 8
+# With a variance below 10, a count passes this many chunks with a chance below 1e-18.
+_MOST_CHUNKS = 6
+_FOLD = 16
 
 
 @jax.jit
-@broadcasting()
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     """The least count whose binomial distribution function reaches `u`.
 
     NaN unless `n` is a whole number, at least 0, and `p` is a probability.
     """
-    u, n, p = lax.stop_gradient((u, n, p))
-    good = (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
-    # Count the rarer outcome. Reflecting u as well keeps the draw increasing in p.
-    reflect = p > 0.5
-    u, p = jnp.where(reflect, 1 - u, u), jnp.where(reflect, 1 - p, p)
-    count = jnp.minimum(_invert(u, n * p, p, good, -n * jnp.log1p(-p), p / (1 - p), n), n)
-    return jnp.where(good, jnp.where(reflect, n - count, count), jnp.nan)
+    return _invert(*lax.stop_gradient((u, n, p)))
 
 
 @jax.jit
-@broadcasting()
 def poisson_quantile(u: Array, rate: Array) -> Array:
     """The least count whose Poisson distribution function reaches `u`. NaN for a bad rate."""
-    u, rate = lax.stop_gradient((u, rate))
-    good = (rate >= 0) & (rate < jnp.inf)
-    return jnp.where(good, _invert(u, rate, jnp.zeros_like(rate), good, rate, rate), jnp.nan)
+    return _invert(*lax.stop_gradient((u, rate)))
 
 
 # These broadcast their arguments, so the engine can hand them its arrays in any layout.
@@ -54,86 +52,137 @@ def normal_quantile(u: Array) -> Array:
     return 2.0**0.5 * lax.erf_inv(2 * u - 1)
 
 
-def _invert(u: Array, mean: Array, p: Array, good: Array, surprise: Array, *ratio: Array) -> Array:
-    """Invert a binomial with `p` up to one half, or its Poisson limit, where `p` is 0.
+@custom_vmap
+@broadcasting()
+def _invert(u: Array, *law: Array) -> Array:
+    """The count for a `law`, which is a Poisson's rate, or a binomial's n and p."""
+    return lax.platform_dependent(u, *law, cpu=_as_needed, default=_at_once)
 
-    `surprise` is minus the log of the probability of 0, and `ratio` is as `_walk` takes it.
-    """
-    large = mean * (1 - p) >= _EXACT_BELOW
-    # This is u / P(0) - 1, in a form that keeps its digits when P(0) is close to 1.
-    left = jnp.maximum(u * _expm1(surprise) - (1 - u), 0.0)
-    summed = _walk(jnp.where(good & ~large, left, 0.0), *ratio)
+
+@_invert.def_vmap
+def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    # One loop serves the whole batch, where vmap would mask each lane's every iteration.
+    rank = max(array.ndim - differs for array, differs in zip(arrays, batched, strict=True))
+    aligned = (
+        lax.expand_dims(array, range(1, 2 + rank - array.ndim)) if differs else array
+        for array, differs in zip(arrays, batched, strict=True)
+    )
+    return _invert(*aligned), True
+
+
+def _at_once(u: Array, *law: Array) -> Array:
+    firsts = _CHUNK * jnp.arange(_MOST_CHUNKS, dtype=u.dtype)
+    lanes = lax.scan(
+        lambda lanes, k: (_chunk(k, lanes, *_ratio(*law)), None),
+        _start(u, *law),
+        firsts,
+        unroll=True,
+    )[0]
+    lanes = jnp.where(lanes > 0, _CHUNK * _MOST_CHUNKS, lanes)
+    return _finished(_joined(lanes, u, *law), *law)
+
+
+def _as_needed(u: Array, *law: Array) -> Array:
+    def walk() -> Array:
+        ratio = _ratio(*law)
+
+        def further(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            lanes = _chunk(*carry[:2], *ratio)
+            return carry[0] + _CHUNK, lanes, _anywhere(lanes > 0)
+
+        start = (jnp.zeros((), u.dtype), _start(u, *law), some)
+        return lax.while_loop(lambda carry: carry[2], further, start)[1]
+
+    variance, shape = _variance(*law), jnp.broadcast_shapes(u.shape, *(x.shape for x in law))
+    some = _anywhere((variance > 0) & (variance < _EXACT_BELOW))
+    lanes = lax.cond(some, walk, lambda: jnp.zeros(shape, u.dtype))
     return lax.cond(
-        _anywhere(mean * (1 - p) - _EXACT_BELOW),
-        lambda: jnp.where(large, _asymptotic(u, mean, p), summed),
-        lambda: summed,
+        _anywhere(variance >= _EXACT_BELOW),
+        lambda: _finished(_joined(lanes, u, *law), *law),
+        lambda: _finished(jnp.abs(lanes), *law),
     )
 
 
-def _expm1(x: Array) -> Array:
-    """As `jnp.expm1` for x of at least 0, at less cost."""
-    small = 0.06 if x.dtype == jnp.float32 else 5e-4
-    return jnp.where(x < small, x * (1 + x * (1 / 2 + x * (1 / 6 + x / 24))), jnp.exp(x) - 1)
+def _anywhere(flags: Array) -> Array:
+    """`flags.any()`. XLA's own reduction takes one at a time, so most of it is written out."""
+    flags = flags.ravel()
+    if flags.size >= _FOLD**2 and not flags.size % _FOLD:
+        flags = functools.reduce(operator.or_, jnp.split(flags, _FOLD))
+    return flags.any()
 
 
-@custom_vmap
-def _anywhere(x: Array) -> Array:
-    """Whether any entry is at least 0. Under `vmap` it is one answer for the whole batch."""
-    return jnp.any(x.ravel() >= 0)
+def _variance(size: Array, p: Array | None = None) -> Array:
+    return size if p is None else size * (p * (1 - p))
 
 
-@_anywhere.def_vmap
-def _(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
-    return _anywhere(x), False
+def _rarer(chance: Array, p: Array) -> Array:
+    """The rarer outcome is the one counted. Reflecting u as well keeps a draw increasing in p."""
+    return jnp.where(p > 0.5, 1 - chance, chance)
 
 
-@custom_vmap
-@broadcasting()
-def _walk(left: Array, odds: Array, *n: Array) -> Array:
-    """Take each count's probability off what is left of u, until every lane is used up.
+@jax.jit
+def _finished(count: Array, size: Array, p: Array | None = None) -> Array:
+    """The count of successes, from that of the rarer outcome. NaN for a bad law."""
+    good = (size >= 0) & (size < jnp.inf)
+    if p is not None:
+        good &= (size == jnp.floor(size)) & ((p >= 0) & (p <= 1))
+        count = jnp.where(count > size, size, count)
+        count = jnp.where(p > 0.5, size - count, count)
+    return jnp.where(good, count, jnp.nan)
 
-    P(k + 1) / P(k) is odds (n - k) / (k + 1), or odds / (k + 1) for a Poisson, which has no `n`.
+
+@jax.jit
+def _start(u: Array, size: Array, p: Array | None = None) -> Array:
+    """What is left of u past a count of 0, in units of that count's probability."""
+    variance, surprise = _variance(size, p), size
+    if p is not None:
+        u, surprise = _rarer(u, p), size * minus_log1m(_rarer(p, p))
+    # This is u / P(0) - 1, in a form that keeps its digits when P(0) is close to 1.
+    left = u * expm1(surprise) - (1 - u)
+    return jnp.where((left > 0) & (variance > 0) & (variance < _EXACT_BELOW), left, 0.0)
+
+
+def _ratio(size: Array, p: Array | None = None) -> tuple[Array, ...]:
+    """The a and b in P(k) / P(k - 1) = a / k - b. A Poisson has no b."""
+    if p is None:
+        return (size,)
+    odds = _rarer(p, p) / (1 - _rarer(p, p))
+    return odds * (size + 1), odds
+
+
+@jax.jit
+def _chunk(k: Array, lanes: Array, a: Array, b: Array | None = None) -> Array:
+    """Take the probabilities of the next few counts after `k` off what is left of u.
+
     A lane holds what is left in units of the last probability, or, once it is used up, minus its
     count. XLA then makes one tight loop of a chunk, where more arrays would each get their own.
     """
-
-    def chunk(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, lanes = carry
-        mass, left, count = 1.0, lanes, k
-        for ahead in range(_CHUNK):
-            count = count + (left > 0)
-            ratio = odds * (1 / (k + ahead + 1))
-            mass = mass * (ratio * (n[0] - (k + ahead)) if n else ratio)
-            left = left - mass
-        # In exact arithmetic a lane always falls. One that rises holds only a crumb of rounding.
-        goes_on = (left > 0) & (left < lanes * mass)
-        return k + _CHUNK, jnp.where(lanes > 0, jnp.where(goes_on, left / mass, -count), lanes)
-
-    start = (jnp.zeros((), left.dtype), left)
-    lanes = lax.while_loop(lambda carry: jnp.any(carry[1].ravel() > 0), chunk, start)[1]
-    return jnp.abs(lanes)
+    mass, left, passed = 1.0, lanes, jnp.int32(0)
+    for each in 1 / (k + jnp.arange(1, _CHUNK + 1, dtype=k.dtype)):
+        passed = passed + (left > 0)
+        mass = mass * (a * each if b is None else a * each - b)
+        left = left - mass
+    # In exact arithmetic a lane always falls. One that rises holds only a crumb of rounding.
+    goes_on = (left > 0) & (left < lanes * mass)
+    after = jnp.where(goes_on, left / mass, -k - passed.astype(lanes.dtype))
+    return jnp.where(lanes > 0, after, lanes)
 
 
-@_walk.def_vmap
-def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-    # One loop serves the whole batch, where vmap would mask each lane's every iteration.
-    shape = (size, *arrays[0].shape[batched[0] :])
-    aligned = [
-        lax.expand_dims(array, range(1, 1 + len(shape) - array.ndim)) if is_batched else array
-        for array, is_batched in zip(arrays, batched, strict=True)
-    ]
-    return _walk(jnp.broadcast_to(aligned[0], shape), *aligned[1:]), True
-
-
-def _asymptotic(u: Array, mean: Array, p: Any) -> Array:
-    q = 1 - p
-    sd = jnp.sqrt(mean * q)
+@jax.jit
+def _joined(lanes: Array, u: Array, size: Array, p: Array | None = None) -> Array:
+    """The counts of the lanes that were summed, and the asymptotic ones of the others."""
+    variance = _variance(size, p)
+    if p is None:
+        mean, p = size, jnp.zeros((), size.dtype)
+    else:
+        u, mean, p = _rarer(u, p), size * _rarer(p, p), _rarer(p, p)
+    q, sd, w = 1 - p, jnp.sqrt(variance), rough_normal_quantile(u)
     # The series turns back on itself far in the tails, where next to no probability lies.
-    w = jnp.clip(normal_quantile(u), -2 * sd, 3 * sd)
-    w2 = w * w
-    first = (2 + 2 * p + (q - p) * w2) * (1 / 6)
-    second = w * (14 * p * q - 2 - (1 + 2 * p * q) * w2) * (1 / 72)
-    third = (p - q) * (2 + p * q) * (16 - w2 * (7 + 3 * w2)) * (1 / 1620)
+    w = jnp.where(w < -2 * sd, -2 * sd, jnp.where(w > 3 * sd, 3 * sd, w))
+    w2, each = w * w, 1 / sd
+    first = (1 + p) / 3 + (q - p) / 6 * w2
+    second = w * ((14 * p * q - 2) / 72 - (1 + 2 * p * q) / 72 * w2)
+    third = (p - q) * (2 + p * q) / 1620 * (16 - w2 * (7 + 3 * w2))
     whole = jnp.floor(mean)
-    offset = (mean - whole) + sd * w + first + (second + third / sd) / sd
-    return jnp.maximum(whole + jnp.floor(offset), 0.0)
+    count = whole + jnp.floor((mean - whole) + sd * w + first + (second + third * each) * each)
+    return jnp.where(variance >= _EXACT_BELOW, jnp.where(count > 0, count, 0.0), jnp.abs(lanes))

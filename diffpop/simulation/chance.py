@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value
-from diffpop.random.philox import positions, uniform_at
+from diffpop.random.philox import positions, uniform_pairs
 from diffpop.random.quantiles import binomial_quantile, normal_quantile, poisson_quantile
 from diffpop.random.samplers import SAMPLE_ROUNDS, conditional_shares, sample_classes
 from diffpop.simulation.tangents import no_derivative
@@ -40,8 +40,10 @@ class Chance:
         self.demographic = demographic
         self.environmental = environmental
         self._address = address
-        # Each kind of noise has half of the counters, so neither shifts the other's numbers.
+        # Each kind of noise has half of the places, so neither shifts the other's numbers.
         self._used = {"demographic": 0, "environmental": 2**31}
+        # A counter gives two numbers, and one may be left for the next draw of its kind.
+        self._spare: dict[str, Array] = {}
         self._trace = jax.extend.core.get_opaque_trace_state()
 
     def binomial(self, n: Value, p: Value) -> Array:
@@ -152,10 +154,12 @@ class Chance:
         return happens + no_derivative(p), None
 
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
-        key, replicate, first = self._reserve("demographic", SAMPLE_ROUNDS * counts.size)
+        size = counts.size + counts.size % 2
+        first = self._reserve("demographic", SAMPLE_ROUNDS * size + 1)
 
         def uniforms(turn: Array) -> Array:
-            return uniform_at(key, replicate, first + turn * counts.size + positions(counts.shape))
+            drawn = self._pairs(np.uint32((first + 1) // 2) + turn * (size // 2), size // 2)
+            return drawn[: counts.size].reshape(counts.shape)
 
         number = _or_nan(number == jnp.floor(number), number)
         return sample_classes(uniforms, counts, number, axes)
@@ -184,20 +188,38 @@ class Chance:
 
     def _uniforms(self, kind: str, shape: tuple[int, ...]) -> Array:
         shape = tuple(int(size) for size in np.atleast_1d(shape))
-        key, replicate, first = self._reserve(kind, math.prod(shape))
-        return uniform_at(key, replicate, first + positions(shape))
+        size = math.prod(shape)
+        spare, first = self._spare.get(kind), self._reserve(kind, size)
+        if not size:
+            return jnp.zeros(shape)
+        if first % 2 and spare is not None:
+            parts, first, wanted = [spare], first + 1, size - 1
+        else:
+            parts, wanted = [], size
+        skipped = first % 2
+        if wanted:
+            drawn = self._pairs(np.uint32(first // 2), (skipped + wanted + 1) // 2)
+            parts.append(drawn[skipped : skipped + wanted])
+            self._spare[kind] = drawn[-1:]
+        return jnp.concatenate(parts).reshape(shape)
 
-    def _reserve(self, kind: str, size: int) -> Address:
-        """The address of the first of `size` numbers that nothing else has used."""
+    def _pairs(self, first: Any, count: int) -> Array:
+        """The numbers of `count` counters, in order."""
+        key, replicate, origin = self._address
+        pairs = uniform_pairs(key, replicate, origin + first + positions((count,)))
+        return jnp.stack(pairs, 1).ravel()
+
+    def _reserve(self, kind: str, size: int) -> int:
+        """The place of the first of `size` numbers that nothing else has used."""
         if jax.extend.core.get_opaque_trace_state() != self._trace:
             raise InputError(
                 "chance was called inside jit, vmap, scan or cond, where it would repeat its "
                 "numbers. Draw a whole array outside, and pass it in."
             )
-        key, replicate, origin = self._address
-        first = origin + np.uint32(self._used[kind])
+        if size:
+            self._spare.pop(kind, None)
         self._used[kind] += size
-        return key, replicate, first
+        return self._used[kind] - size
 
 
 def share_of(counts: Array, number: Array, axes: tuple[int, ...]) -> Array:
