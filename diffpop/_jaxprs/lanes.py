@@ -77,6 +77,10 @@ def _apply(equation: Any, given: list[Any]) -> list[Any]:
         return results
     if name == "while":
         return _while(settings, given, size)
+    if name == "cond" and not isinstance(given[0], _Lanes):
+        return _cond(settings, given, size)
+    if name in ("gather", "scatter-add") and not isinstance(given[1], _Lanes):
+        return [_Lanes(_by_rows(equation, given, size))]
     if name in _BROADCASTING:
         operands = [_aligned(value, len(shape) - 1) for value in given]
         if name == "philox":
@@ -157,6 +161,33 @@ def _scan(equation: Any, given: list[Any], size: int) -> list[Any] | None:
         _Lanes(rows) if lanes else rows for rows, lanes in zip(stacked, differs, strict=True)
     ]
     return [*map(_Lanes, last), *stacked]
+
+
+def _by_rows(equation: Any, given: list[Any], size: int) -> Array:
+    """Indices that all replicates share take, or add to, whole rows of replicates at once."""
+    settings = dict(equation.params)
+    axes = settings["dimension_numbers"]
+    arrays = [value if at == 1 else _spread(value, size) for at, value in enumerate(given)]
+    if equation.primitive.name == "gather":
+        axes = axes._replace(offset_dims=(*axes.offset_dims, equation.outvars[0].aval.ndim))
+        settings["slice_sizes"] = (*settings["slice_sizes"], size)
+    else:
+        axes = axes._replace(update_window_dims=(*axes.update_window_dims, arrays[2].ndim - 1))
+    return equation.primitive.bind(*arrays, **settings | {"dimension_numbers": axes})
+
+
+def _cond(settings: Any, given: list[Any], size: int) -> list[Any]:
+    """A branch that all replicates take together, such as the choice of platform."""
+
+    def branch(program: Any) -> Callable[[], list[Array]]:
+        return lambda: [_spread(x, size) for x in replay(program, given[1:], _apply)]
+
+    branches = [branch(program) for program in settings["branches"]]
+    if (platforms := settings.get("branches_platforms")) is None:
+        return [*map(_Lanes, lax.switch(given[0], branches))]
+    pairs = zip(platforms, branches, strict=True)
+    by_name = {name: one for names, one in pairs for name in names or ("default",)}
+    return [*map(_Lanes, lax.platform_dependent(**by_name))]
 
 
 def _while(settings: Any, given: list[Any], size: int) -> list[Any]:

@@ -93,6 +93,7 @@ def optimize(
         setups = [problem.setup for problem in problems]
         abundance = float(np.mean(jax.tree.leaves(setups[0].initial)[0])) * setups[0].cells
         tuned = find_tuned([setup.model for setup in setups], tune, bounds, max(abundance, 1.0))
+        problems = [problem.ready_to_change(tuned.shapes) for problem in problems]
         trials = Trials(problems, question.weights, question.ceilings, tuned, flat_mesh(devices))
         replicates, final = _sample_sizes(trials, replicates, final_replicates)
         slopes = Estimators(trials, estimator, replicates)

@@ -6,13 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from diffpop._errors import InputError
 from diffpop._parameters import Value, parameter
 from diffpop._runtime.settings import broadcasting
-from diffpop.demography.rates import by_region, check_switches, known, published
+from diffpop.demography._correlation import check_correlation, correlated, with_factor
+from diffpop.demography.rates import by_region, check_switches, published
 from diffpop.simulation import Chance, Process, State
 from diffpop.simulation.tangents import no_derivative
 
@@ -39,6 +38,9 @@ class Varying(Process):
     def __check_init__(self) -> None:
         check_switches(self, "weather")
         check_correlation(f"{type(self).__name__}: region_correlation", self.region_correlation)
+
+    def _arranged(self) -> Process:
+        return with_factor(self, "region_correlation")
 
     def initial_memory(self, state: State, chance: Chance) -> Any:
         return None if self.autocorrelation is None else self._fresh(state, chance)
@@ -94,45 +96,6 @@ def square_root(x: Array) -> Array:
     """The root, whose infinite slope at 0 is NaN for `x` alone and spoils no other derivative."""
     root = jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
     return root + no_derivative(jnp.where(x > 0, 0.0, x))
-
-
-def correlated(name: str, correlation: Array, z: Array, what: str) -> Array:
-    """Independent deviates, given a correlation along their first axis. NaN if it is impossible."""
-    size = len(z)
-    if correlation.shape not in ((), (size, size)):
-        raise InputError(
-            f"{name} must be one number or a {size} by {size} matrix, for {size} {what}, not of "
-            f"shape {correlation.shape}."
-        )
-    matrix = jnp.where(np.eye(size, dtype=bool), 1.0, (correlation + correlation.T) / 2)
-    rounding = 8 * size * jnp.finfo(matrix.dtype).eps
-
-    # Cholesky's factor by hand, since the library's refuses perfect correlation.
-    def column(left: Array, index: Array) -> tuple[Array, Array]:
-        pivot = left[index, index]
-        free = pivot > rounding
-        entries = jnp.where(free, left[index] * lax.rsqrt(jnp.where(free, pivot, 1.0)), 0.0)
-        kink = no_derivative(jnp.where(free, 0.0, pivot))
-        return left - jnp.outer(entries, entries), entries + kink
-
-    left, columns = lax.scan(column, matrix, jnp.arange(size))
-    columns = jnp.where(jnp.all(jnp.abs(left) <= rounding**0.5), columns, jnp.nan)
-    return jnp.tensordot(columns, z, (0, 0), precision="highest")
-
-
-def check_correlation(name: str, value: Value) -> None:
-    """Refuse a matrix that no set of variables can have as its correlations."""
-    matrix = known(name, value)
-    if matrix is None or matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
-        return
-    ones = np.allclose(np.diagonal(matrix, axis1=-2, axis2=-1), 1)
-    if not (ones and np.allclose(matrix, np.swapaxes(matrix, -1, -2))):
-        raise InputError(f"{name} must be symmetric, with 1 all along its diagonal.")
-    if (least := np.linalg.eigvalsh(matrix).min()) < -1e-7:
-        raise InputError(
-            f"{name} holds correlations that contradict each other: the matrix has the negative "
-            f"eigenvalue {least:.3g}."
-        )
 
 
 def lognormal(chance: Chance, cv: Array, z: Array) -> Array:

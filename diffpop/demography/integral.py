@@ -27,7 +27,8 @@ from diffpop._parameters import (
 from diffpop._runtime.settings import is_transformed
 from diffpop.data.stage_matrix import StageMatrix, checked_survival
 from diffpop.demography import rates as vital
-from diffpop.demography.environment import PATTERN, Varying, check_correlation, correlated
+from diffpop.demography._correlation import check_correlation, correlated
+from diffpop.demography.environment import PATTERN, Varying
 from diffpop.demography.stages import advanced, as_chances
 from diffpop.simulation import Chance, State
 

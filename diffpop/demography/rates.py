@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,6 +66,13 @@ def litter_sizes(value: Any) -> Any:
     if not is_traced(value) and np.iterable(value) and not isinstance(value, str):
         return tuple(litter_sizes(entry) for entry in value)
     return whole_number("max_litter", value)
+
+
+def moves_field() -> Any:
+    def checked_limit(value: Any) -> int | None:
+        return None if value is None else whole_number("max_moves", value, at_least=1)
+
+    return eqx.field(static=True, default=None, kw_only=True, converter=checked_limit)
 
 
 def check_litters(name: str, mean: Any, max_litter: Any) -> None:

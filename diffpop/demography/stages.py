@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,17 +14,16 @@ from diffpop._parameters import Value, is_schedule, parameter
 from diffpop.data.stage_matrix import SURVIVAL_SLACK
 from diffpop.demography import rates
 from diffpop.demography._bounded import varied_probability
-from diffpop.demography.environment import (
-    PATTERN,
-    Varying,
-    check_correlation,
-    correlated,
-    lognormal,
-)
+from diffpop.demography._correlation import check_correlation, correlated, with_factor
+from diffpop.demography.environment import PATTERN, Varying, lognormal
 from diffpop.simulation import Chance, Process, State
+from diffpop.simulation.moves import Moves, Routes, check_limits, parted
 
+# With `Routes`, the second axis has their rows.
 Matrices = Float[Array, "region to from"]
 
+# Up to this many stages, the product that gives the mean of a Poisson count is written out.
+_FEW_STAGES = 16
 _VARIED = ("survival_sd", "growth_sd", "fecundity_sd")
 
 
@@ -42,6 +42,7 @@ class Staged(Process):
     newborn_crowding: Value = parameter(above=0, default=None)
     survival_crowding: Value = parameter(above=0, default=None)
     abruptness: Value = parameter(above=0, default=2.0)
+    max_moves: int | None = rates.moves_field()
 
     def __post_init__(self) -> None:
         self.U, self.F = _entries(self.U), _entries(self.F)
@@ -63,6 +64,7 @@ class Staged(Process):
                 )
         if F is not None:
             rates.check_litters(f"{owner}: F", F.sum(-2, keepdims=True), self.max_litter)
+        check_limits(self)
 
     @property
     def whole_animals(self) -> bool:
@@ -71,19 +73,33 @@ class Staged(Process):
     def _limits(self) -> dict[str, tuple[Any, int | None]]:
         return {} if self.max_litter is None else {"F": (self.max_litter, -2)}
 
+    def _move_limits(self) -> dict[str, int | None]:
+        few = self.max_litter is None and _stages(self.F) <= _FEW_STAGES
+        return dict.fromkeys(["U"] if few else ["U", "F"], self.max_moves)
+
+    def _by_fate(self, matrix: Value) -> Value:
+        return matrix
+
+    def _entries_at(self, matrix: Array, fates: Array, places: Array) -> Array:
+        return matrix[..., fates, places]
+
+    def _with_moves(self, field: str, moves: Moves) -> Process:
+        return eqx.tree_at(lambda process: getattr(process, field), self, moves)
+
     def _matrices(self, state: State, kinds: tuple[int, ...] = ()) -> list[Array]:
         """U and F, each with an axis for the region."""
         regions, sexes, stages = state.counts.shape
         matrices = []
-        for name, matrix in (("U", self.U), ("F", self.F)):
+        for name, (matrix, routes) in (("U", parted(self.U)), ("F", parted(self.F))):
+            shape = matrix.shape if routes is None else (*matrix.shape[:-2], *[routes.fates] * 2)
             allowed = [(*kinds, *lead, stages, stages) for lead in ((), (regions,), (1,))]
-            if sexes != 1 or matrix.shape not in allowed:
+            if sexes != 1 or shape not in allowed:
                 raise InputError(
-                    f"{name} has shape {matrix.shape}, but a population of shape "
+                    f"{name} has shape {shape}, but a population of shape "
                     f"{state.counts.shape} (region, sex, class) needs {allowed[0]} or "
                     f"{allowed[1]}. The sex axis must have length 1: give each sex its own stages."
                 )
-            matrices.append(matrix.reshape(*kinds, -1, stages, stages))
+            matrices.append(matrix.reshape(*kinds, -1, *matrix.shape[-2:]))
         return matrices
 
     def _advance(self, state: State, chance: Chance, U: Matrices, F: Matrices) -> State:
@@ -99,7 +115,12 @@ class Staged(Process):
             factor = rates.crowding_factor(load, half, abruptness)
             F = F * factor
             state = state.publish(crowding=factor.mean(2, keepdims=True))
-        return advanced(state, chance, U, F, most)
+        return advanced(state, chance, U, F, most, (parted(self.U)[1], parted(self.F)[1]))
+
+
+def _stages(matrix: Any) -> int:
+    shape = np.shape(jax.tree.leaves(matrix)[0])
+    return shape[-1] if shape else 0
 
 
 def as_chances(
@@ -113,27 +134,40 @@ def as_chances(
     return _at_most_one(U), _at_most_one(F), most
 
 
-def advanced(state: State, chance: Chance, U: Matrices, F: Matrices, most: Array | None) -> State:
+def advanced(
+    state: State,
+    chance: Chance,
+    U: Matrices,
+    F: Matrices,
+    most: Array | None,
+    routes: tuple[Routes | None, Routes | None] = (None, None),
+) -> State:
     """The state after each animal has met its fate and had its young, by `as_chances`."""
     counts = state.counts
-    survivors = _fates(chance, counts, U)
+    survivors = _fates(chance, counts, U, routes[0])
     if most is None:
-        young = chance.poisson(_expected(F, counts))
+        young = chance.poisson(_expected(F, counts, routes[1]))
     else:
-        young = _fates(chance, counts * most, F)
+        young = _fates(chance, counts * most, F, routes[1])
     return state.replace(survivors + young, births=young, deaths=counts - survivors)
 
 
-def _expected(matrix: Matrices, animals: Array) -> Array:
+def _expected(matrix: Matrices, animals: Array, routes: Routes | None) -> Array:
     """A small product is written out, so that it joins the loop around it."""
-    if animals.shape[2] <= 16:
+    if routes is not None:
+        return routes.gathered(jnp.moveaxis(matrix * animals, 0, -1)).T[:, None]
+    if animals.shape[2] <= _FEW_STAGES:
         return (matrix * animals).sum(2)[:, None]
     return jnp.matmul(animals, jnp.swapaxes(matrix, 1, 2), precision="highest")
 
 
-def _fates(chance: Chance, animals: Array, matrix: Matrices) -> Array:
+def _fates(chance: Chance, animals: Array, matrix: Matrices, routes: Routes | None) -> Array:
     """The animals that arrive in each stage, from one multinomial for each stage that they left."""
-    return chance.arrivals(animals, jnp.swapaxes(matrix, 1, 2)[:, None])
+    chances = jnp.swapaxes(matrix, 1, 2)[:, None]
+    if routes is None:
+        return chance.arrivals(animals, chances)
+    moved = chance._multinomial(animals, chances, (routes.listed[:, None, None], routes.fates))
+    return routes.gathered(moved.T).T
 
 
 def _at_most_one(matrix: Matrices) -> Matrices:
@@ -162,6 +196,9 @@ class Stages(Staged, Varying):
         newborn_crowding: c in the factor 1 / (1 + (B / c)^g) on `F`, by the parent's stage.
         survival_crowding: c in such a factor on `U`, by the stage left.
         abruptness: g.
+        max_moves: The most entries other than 0 in a column of `U` or `F`. Only those are drawn.
+            Give it if the matrices are arguments of your own `jit` or `vmap`, or are built inside
+            it, where they cannot be counted. A column with more then gives NaN.
         survival_sd: The standard deviation of survival, the sum of a column of `U`.
         growth_sd: That of the chance that a survivor changes stage.
         fecundity_sd: That of the sum of a column of `F`.
@@ -195,6 +232,9 @@ class Stages(Staged, Varying):
         most = np.inf if self.max_litter is None else self.max_litter
         _check_spread("fecundity_sd", self.fecundity_sd, F.sum(-2, keepdims=True), most)
 
+    def _arranged(self) -> Process:
+        return with_factor(super()._arranged(), "correlation")
+
     def __call__(self, state: State, chance: Chance) -> State:
         U, F = self._matrices(state)
         if self._deviate_count(state):
@@ -227,10 +267,11 @@ class Stages(Staged, Varying):
 
         survival = U.sum(1, keepdims=True)
         if "growth_sd" in sd:
-            diagonal = np.eye(stages, dtype=bool)
-            moves = jnp.where(diagonal, 0.0, U).sum(1, keepdims=True)
+            routes, each = parted(self.U)[1], np.arange(stages)
+            diagonal = (each[:, None] if routes is None else routes.every) == each[None]
+            moves = jnp.where(diagonal[None], 0.0, U).sum(1, keepdims=True)
             more = survival * change("growth_sd", rates.ratio(moves, survival))
-            U = rates.clipped(jnp.where(diagonal, U - more, U + U * rates.ratio(more, moves)))
+            U = rates.clipped(jnp.where(diagonal[None], U - more, U + U * rates.ratio(more, moves)))
         if "survival_sd" in sd:
             U = rates.clipped(U + U * rates.ratio(change("survival_sd", survival), survival))
         if "fecundity_sd" in sd:

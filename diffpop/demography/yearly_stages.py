@@ -14,6 +14,7 @@ from diffpop.demography.catastrophe import in_common
 from diffpop.demography.rates import clipped, known
 from diffpop.demography.stages import Staged
 from diffpop.simulation import Chance, State
+from diffpop.simulation.moves import parted
 
 
 class YearlyStages(Staged):
@@ -25,7 +26,7 @@ class YearlyStages(Staged):
 
     Args:
         U: Survival, as (kind, to, from) or (kind, region, to, from).
-        F: Young, in the same way. The next five arguments are as in `Stages`.
+        F: Young, in the same way. The next five arguments, and `max_moves`, are as in `Stages`.
         probabilities: The chance of each kind, by default equal. With `transitions` it is for the
             first step only, and by default the chain's long-run distribution.
         transitions: A Markov chain: the chance of the row's kind after the column's kind. By
@@ -72,9 +73,11 @@ class YearlyStages(Staged):
         return self._advance(state.publish(year=year), chance, U, F)
 
     def _kinds(self) -> int:
-        if self.U.ndim < 3:
-            raise InputError(f"U needs one matrix for each kind of year, not shape {self.U.shape}.")
-        return len(self.U)
+        U, routes = parted(self.U)
+        if U.ndim < 3:
+            shape = U.shape if routes is None else (routes.fates,) * 2
+            raise InputError(f"U needs one matrix for each kind of year, not shape {shape}.")
+        return len(U)
 
     def _chances(self, name: str, axes: int) -> Array:
         """Given chances, rescaled so that a derivative is for a change that the others absorb."""

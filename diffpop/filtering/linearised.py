@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from diffpop._parameters import Value
-from diffpop.simulation.chance import Chance, share_of
+from diffpop.simulation.chance import Among, Chance, share_of
 from diffpop.simulation.setup import Setup
 from diffpop.simulation.step import Luck
 
@@ -114,7 +114,7 @@ class _Moments(Chance):
     def _round(self, lots: Any, amount: Array) -> tuple[Array, None]:
         return amount, None
 
-    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array, among: Among = None) -> Array:
         """A multinomial is a Poisson count of each fate, and of none, given their sum."""
         self._lots(kind, ())
         mean = Chance(self._address, False, False).multinomial(n, p)

@@ -23,7 +23,7 @@ from diffpop._runtime.settings import is_transformed
 from diffpop.gradients.score import Scored, ScoredLuck
 from diffpop.gradients.steps import steps_along
 from diffpop.random.philox import streams
-from diffpop.simulation.chance import Chance, share_of
+from diffpop.simulation.chance import Among, Chance, share_of
 from diffpop.simulation.model import Process
 from diffpop.simulation.path import follow
 from diffpop.simulation.setup import Setup
@@ -287,7 +287,7 @@ class _Probe(Chance):
     def _event(self, lots: Any, n: Array, p: Array) -> tuple[Array, None]:
         return self._tossed(p, p), None
 
-    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array, among: Among = None) -> Array:
         return self._counted(n[..., None] * p, n, p)
 
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:

@@ -1,5 +1,6 @@
 """Sums over replicates, block by block, on threads, on a mesh or inside the caller's program."""
 
+import dataclasses
 import functools
 import itertools
 import operator
@@ -19,13 +20,14 @@ from diffpop._jaxprs.lanes import over_replicates
 from diffpop._parameters import Value, is_traced
 from diffpop._runtime.blocks import each_block
 from diffpop._runtime.compiling import compiled
-from diffpop._runtime.settings import is_transformed
+from diffpop._runtime.settings import is_transformed, on_cpu
 from diffpop._runtime.threads import workers
 from diffpop.gradients.problem import Problem
 from diffpop.simulation.devices import on_every_device, shared_out
-from diffpop.simulation.ensemble import block_size
+from diffpop.simulation.ensemble import moves_drawn
 from diffpop.simulation.faults import first_fault
 from diffpop.simulation.setup import Setup
+from diffpop.simulation.sizes import block_size
 
 T = TypeVar("T")
 
@@ -56,9 +58,9 @@ class Sums(NamedTuple):
 def value_sums(
     problem: Problem, replicates: int, mesh: Mesh | None, most: int | None = None
 ) -> Sums:
-    """The statistic alone, in blocks of at `most` so many."""
-    size = value_block(problem.setup, replicates)
-    total = summed(_values, problem, replicates, min(size, most or size), mesh)
+    """The statistic alone, in blocks of at `most` so many on a CPU."""
+    size = value_block(problem.setup, replicates, most)
+    total = summed(_values, problem, replicates, size, mesh)
     refuse_broken(problem, total.value, replicates)
     return total
 
@@ -68,9 +70,13 @@ def _values(problem: Problem, indices: Array, counted: Array) -> Sums:
     return Sums(values.sum(0), jnp.square(values).sum(0))
 
 
-def value_block(setup: Setup, replicates: int) -> int:
-    # A model with no noise needs only the smallest block, which has two halves.
-    return block_size(setup.cells, (setup.steps + 1) * (2 + setup.cells)) if replicates > 2 else 2
+def value_block(setup: Setup, replicates: int, most: int | None = None) -> int:
+    """The size of a block of runs that are not differentiated. `most` holds only on a CPU."""
+    if replicates <= 2:
+        return 2  # A model with no noise needs only the smallest block, which has two halves.
+    recorded = (setup.steps + 1) * (2 + setup.cells)
+    size = block_size(setup.cells, moves_drawn(setup), recorded, replicates)
+    return min(size, most) if most and on_cpu() else size
 
 
 def refuse_broken(problem: Problem, value: Value, replicates: int) -> None:
@@ -109,6 +115,21 @@ def summed(
     blocks = itertools.chain.from_iterable(each_block(several, replicates, span))
     with np.errstate(over="ignore", invalid="ignore"):
         return functools.reduce(functools.partial(jax.tree.map, np.add), blocks)
+
+
+@dataclasses.dataclass(frozen=True)
+class Together:
+    """`work` on several blocks of `size` at once, as an accelerator wants them."""
+
+    work: Callable[..., Any]
+    size: int
+
+    def __call__(self, given: Any, indices: Array, counted: Array) -> Any:
+        if len(indices) == self.size:
+            return self.work(given, indices, counted)
+        blocks = indices.reshape(-1, self.size), counted.reshape(-1, self.size)
+        each = jax.vmap(functools.partial(self.work, given))(*blocks)
+        return jax.tree.map(lambda x: x.sum(0), each)
 
 
 def _block(work: Callable[..., T], given: Any, first: Value, count: Value, size: int) -> T:

@@ -7,6 +7,7 @@ detail finer than h can give the same answer for 2h, so h / 4 must agree as well
 narrower still shows only in the value at the parameter itself, which the other places must predict.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,6 +25,7 @@ from diffpop._parameters import Value
 from diffpop._runtime.settings import broadcasting, is_transformed
 from diffpop.gradients.blocks import summed, value_block
 from diffpop.gradients.problem import Entries, Problem
+from diffpop.simulation.moves import widened
 
 T = TypeVar("T")
 
@@ -88,8 +90,8 @@ def differences(
     xp: Any = jnp if is_transformed(problem) else np
     entries, parts = Entries.of(problem, moving), eqx.partition(problem, moving)
     outputs, draws = int(np.prod(problem.statistic.shape)), problem.setup.draws
-    size = min(value_block(problem.setup, replicates), _BLOCK)
-    pilot = min(replicates, size * -(-max(replicates // 8, _BLOCK) // size))
+    pilot = min(replicates, _BLOCK * -(-max(replicates // 8, _BLOCK) // _BLOCK))
+    size = value_block(problem.setup, pilot, _BLOCK)
     value, sizes = xp.asarray(entries.value), xp.asarray(entries.sizes)
     order = xp.argsort(~xp.asarray(wanted), stable=True)
 
@@ -258,6 +260,8 @@ def _block_sums(given: tuple[Any, ...], indices: Array, counted: Array) -> tuple
 
     def outcomes(offset: Array) -> Array:
         problem = eqx.combine(unravel(vector + offset.astype(vector.dtype) * own), fixed)
+        # The entry that is moved may be a 0, and so add a possible move.
+        problem = dataclasses.replace(problem, setup=widened(problem.setup, 1))
         return over_replicates(problem.outcome, indices)
 
     values, draws = lax.map(outcomes, rule[0]), eqx.combine(moving, fixed).setup.draws

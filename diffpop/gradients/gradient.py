@@ -1,6 +1,6 @@
 """A statistic and its gradient by reverse mode, for the score and the relaxed estimator."""
 
-import math
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,18 +17,21 @@ from diffpop._jaxprs.lanes import over_replicates
 from diffpop.gradients import jumps
 from diffpop.gradients.audit import audited
 from diffpop.gradients.baseline import predict, so_far
-from diffpop.gradients.blocks import Sums, refuse_broken, summed
+from diffpop.gradients.blocks import Sums, Together, refuse_broken, summed
 from diffpop.gradients.plan import Plan
 from diffpop.gradients.problem import Problem
 from diffpop.gradients.score import ScoredLuck
+from diffpop.simulation.ensemble import moves_drawn
+from diffpop.simulation.moves import differentiating
 from diffpop.simulation.path import follow
 from diffpop.simulation.setup import Setup
+from diffpop.simulation.sizes import at_once, power_of_two
 
 # Up to this many parameters, each replicate gathers its own gradient. That spares a sum over the
 # replicates in every step, which is slow. With more, as in a neural network, the sum is cheaper.
 _FEW_PARAMETERS = 256
-# About how many numbers reverse mode holds for each step, and for each class in each step.
-_HELD_PER_STEP, _HELD_PER_CLASS = 24, 8
+# About how many numbers reverse mode holds for each step, and for each class and move in it.
+_HELD_PER_STEP, _HELD_PER_CLASS, _HELD_PER_MOVE = 24, 8, 4
 _MOST_HELD = 2**26
 # A few replicates get a smaller block. Scores need a larger one, to fit their baseline.
 _BLOCKS = (64, 512, 2048)
@@ -62,29 +65,44 @@ def gradient_sums(
     are, and for the sides of one-sided derivatives.
     """
     parts = eqx.partition(problem, moving)
-    size = _block(problem.setup, sum(map(np.size, jax.tree.leaves(parts[0]))) * apart, replicates)
-    total = summed(_block_sums, (*parts, plan, apart), replicates, size, mesh)
+    held = _held(problem.setup, sum(map(np.size, jax.tree.leaves(parts[0]))) * apart)
+    size = _block(problem.setup, held, replicates)
+    together = at_once(size, held, -(-replicates // (1 if mesh is None else mesh.size)))
+    work = Together(_block_sums, size)
+    total = summed(work, (*parts, plan, apart), replicates, size * together, mesh)
     refuse_broken(problem, total.value, replicates)
     return total
 
 
-def _block(setup: Setup, own: int, replicates: int) -> int:
-    """Replicates in a block, if each holds `own` derivatives.
+def _held(setup: Setup, own: int) -> int:
+    """About how many numbers reverse mode holds for a replicate with `own` derivatives."""
+    each = _HELD_PER_STEP + _HELD_PER_CLASS * setup.cells + _HELD_PER_MOVE * moves_drawn(setup)
+    return (setup.steps + 1) * each + 8 * own
 
-    The baseline is fitted block by block, so the size must be the same on every kind of device.
-    """
-    held = (setup.steps + 1) * (_HELD_PER_STEP + _HELD_PER_CLASS * setup.cells) + 8 * own
+
+def _block(setup: Setup, held: int, replicates: int) -> int:
+    """The baseline is fitted block by block, so their size is the same on every kind of device."""
     filled = max(size for size in _BLOCKS if size <= max(replicates, _BLOCKS[setup.whole]))
-    most = min(_MOST_HELD // held, max(2**15 // setup.cells, 256), filled)
-    return 2 ** int(math.log2(max(most, 2))) if replicates > 2 else 2
+    # Vectors need a few replicates, for which a large model may hold more.
+    room = max(_MOST_HELD // held, min(4 * _MOST_HELD // held, 16))
+    most = min(room, max(2**15 // setup.cells, 256), filled)
+    return power_of_two(max(most, 2)) if replicates > 2 else 2
 
 
 def _block_sums(parts: tuple[Problem, Problem, Plan, bool], indices: Array, counted: Array) -> Sums:
     moving, fixed, plan, apart = parts
-    problem, (vector, unravel) = eqx.combine(moving, fixed), ravel_pytree(moving)
+    vector, unravel = ravel_pytree(moving)
+
+    def whole(part: Problem) -> Problem:
+        problem = eqx.combine(part, fixed)
+        return dataclasses.replace(
+            problem, setup=differentiating(problem.setup, moving.setup.model)
+        )
+
+    problem = whole(moving)
 
     def replicate(vector: Array, index: Array) -> tuple[_Pulled, Any]:
-        return _replicate(eqx.combine(unravel(vector), fixed), plan, index, apart)
+        return _replicate(whole(unravel(vector)), plan, index, apart)
 
     def outcome(index: Array, jump: tuple[Array, Array]) -> Array:
         return problem.measure(follow(plan.luck(problem.setup, index, jump))[0])

@@ -102,7 +102,7 @@ def planned(
         return dataclasses.replace(plan, scale=scale if ramps else None, widen=scale)
     if not (ramps or (relaxed and setup.whole)):
         return plan
-    size = min(value_block(setup, replicates), 1024)
+    size = value_block(setup, replicates, 1024)
     seen = summed(_survey, (problem, ramps), replicates, size, mesh)
     xp, pathwise = jnp if is_traced(seen) else np, False
     if setup.whole:

@@ -1,7 +1,7 @@
 """What is to be averaged, and which of its numbers are being differentiated."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from diffpop._parameters import NON_NEGATIVE, REAL, Value, described_leaves
 from diffpop.simulation.draws import is_draws
 from diffpop.simulation.ensemble import run_shapes
 from diffpop.simulation.model import Model
+from diffpop.simulation.moves import loosened, measured
 from diffpop.simulation.path import follow
 from diffpop.simulation.preparing import prepare
 from diffpop.simulation.runs import Run
@@ -42,6 +43,10 @@ class Problem(eqx.Module):
         if np.prod(shape := self.statistic.shape) != 1:
             raise InputError(f"The statistic must give one number, not an array of shape {shape}.")
 
+    def ready_to_change(self, names: Collection[str]) -> "Problem":
+        """The problem, for a search that may give any value to the parameters with these names."""
+        return dataclasses.replace(self, setup=loosened(self.setup, names))
+
     def marking(self, model: Any, initial: Any = None) -> Any:
         """A tree like this one, which is False but for the flags given for the model and start."""
         blank = jax.tree.map(lambda _: False, self)
@@ -61,7 +66,7 @@ def pose(
     observe: Observers | None,
 ) -> Problem:
     """Check the arguments of `expectation`, and put them in the form that the engine takes."""
-    setup = prepare(model, initial, steps, key, demographic, environmental, observe)
+    setup = measured(prepare(model, initial, steps, key, demographic, environmental, observe))
     shapes = run_shapes(setup)
     try:
         return Problem(setup, Frozen(statistic, shapes))

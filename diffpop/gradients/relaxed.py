@@ -15,7 +15,7 @@ from jaxtyping import Array
 from diffpop._parameters import Value
 from diffpop.gradients.score import Evidence, Scored, ScoredLuck
 from diffpop.gradients.thresholds import RAMP_WIDTH, even
-from diffpop.simulation.chance import Chance, share_of
+from diffpop.simulation.chance import Among, Chance, share_of
 from diffpop.simulation.setup import Setup
 from diffpop.simulation.tangents import no_derivative
 
@@ -60,10 +60,10 @@ class _Relaxed(Scored):
         count, evidence = super()._round(lots, amount)
         return self._moved(count, amount), self._heeded("demographic", evidence)
 
-    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array, among: Among = None) -> Array:
         if kind != "demographic":
-            return super()._fates(kind, draw, n, p)
-        counts = super()._fates(kind, draw, self._fixed(n), p)
+            return super()._fates(kind, draw, n, p, among)
+        counts = super()._fates(kind, draw, self._fixed(n), p, among)
         return self._moved(counts, _multinomial(counts, n, p))
 
     def _sample(self, counts: Array, number: Array, axes: tuple[int, ...]) -> Array:

@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from diffpop._parameters import Value
 from diffpop.random.quantiles import binomial_quantile, poisson_quantile
-from diffpop.simulation.chance import Chance
+from diffpop.simulation.chance import Among, Chance
 from diffpop.simulation.setup import Setup
 from diffpop.simulation.step import Luck
 from diffpop.simulation.tangents import differentiated, no_derivative, refuse_derivative
@@ -67,6 +67,7 @@ class ScoredLuck(Luck):
 
     # Below this mean, or this close to a whole number, a jump is less noisy than a score.
     rare, nearly_whole = 1e-3, 0.02
+    strays = True
 
     def __init__(self, setup: Setup, index: Array, jump: tuple[Array, Array] | None = None) -> None:
         super().__init__(setup, index)
@@ -147,7 +148,7 @@ class Scored(Chance):
         jump = jnp.where(up, -1.0, 1.0)
         return count, Evidence(amount, slope, near * jump, jump, (fraction == 0) * 1.0)
 
-    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array, among: Among = None) -> Array:
         """Every fate, and that of meeting none, is weighed against the likeliest.
 
         Scoring the binomials that make up the draw would miss a fate that comes after the last
@@ -160,7 +161,7 @@ class Scored(Chance):
             )
 
         n, fixed = self.luck.discrete(n), lax.stop_gradient(p)
-        counts = super()._fates(kind, plain, n, fixed)
+        counts = super()._fates(kind, plain, n, fixed, among)
         rest = 1 - p.sum(-1, keepdims=True)
         left = n[..., None] - counts.sum(-1, keepdims=True)
         chances = jnp.concatenate([fixed, lax.stop_gradient(rest)], -1)

@@ -26,7 +26,7 @@ _WORD, _LOWER = np.uint64(32), np.uint64(2**32 - 1)
 
 
 def _rounds(key: Array, left: Array, right: Array) -> Array:
-    """Both words in one number. They stay 64 bits wide, since narrowing costs as much as a round."""
+    """Both words in one number. They stay 64 bits wide, which is quicker than narrowing."""
     left, right = left.astype(np.uint64), right.astype(np.uint64)
     for _ in range(10):
         product = (left & _LOWER) * _MULTIPLIER

@@ -19,8 +19,9 @@ TOO_MANY = (
     "Single precision counts exactly only up to 16,777,216: "
     "run inside `with jax.enable_x64(True):`."
 )
-# Each round of `sample_classes` ends it with probability about one half or makes progress.
-SAMPLE_ROUNDS = 256
+# Each round of `sample_classes` ends it with probability about one half or makes progress. So
+# this many leave a chance below 1e-12 that it has not ended.
+SAMPLE_ROUNDS = 56
 
 
 def binomial(key: Any, n: Value, p: Value, shape: tuple[int, ...] | None = None) -> Array:
@@ -69,7 +70,7 @@ def multinomial(key: Any, n: Value, p: Value, shape: tuple[int, ...] | None = No
 def conditional_shares(p: Float[Array, "... fate"]) -> Float[Array, "fate ..."]:
     """The chance of each fate for an animal that met none before it. NaN if `p` sums above 1."""
     p = jnp.moveaxis(p, -1, 0)
-    onward = lax.cumsum(p, reverse=True)
+    onward = _sums_onward(p)
     rest = 1 - onward[0]
     # A sum that is 1 but for rounding must lose no animal, so the last share is then exactly 1.
     rounding = max(4 * float(jnp.finfo(p.dtype).eps) * len(p) ** 0.5, 1e-12)
@@ -79,6 +80,15 @@ def conditional_shares(p: Float[Array, "... fate"]) -> Float[Array, "fate ..."]:
     # Division may be by a rounded reciprocal, and so miss 1.
     shares = shares + lax.stop_gradient(jnp.where((p == pool) & (p > 0), 1 - shares, 0.0))
     return jnp.where((rest >= 0) & jnp.all(p >= 0, axis=0), shares, jnp.nan)
+
+
+def _sums_onward(p: Array) -> Array:
+    """A cumulative sum from the end, one term at a time, so that zeros change no rounding."""
+
+    def add(total: Array, term: Array) -> tuple[Array, Array]:
+        return (total + term,) * 2
+
+    return lax.scan(add, jnp.zeros(p.shape[1:], p.dtype), p, reverse=True, unroll=len(p) <= 4)[1]
 
 
 def sample_classes(
@@ -105,9 +115,14 @@ def sample_classes(
 
     counts, number = lax.stop_gradient((counts, number))
     start = (jnp.uint32(0), counts, jnp.minimum(number, pooled(counts)), jnp.zeros_like(counts))
-    *_, wanted, taken = lax.while_loop(
-        lambda carry: (carry[0] < SAMPLE_ROUNDS) & jnp.any(carry[2] > 0), split, start
-    )
+
+    def until_done(start: tuple[Array, ...]) -> tuple[Array, ...]:
+        return lax.while_loop(lambda x: (x[0] < SAMPLE_ROUNDS) & jnp.any(x[2] > 0), split, start)
+
+    def every_round(start: tuple[Array, ...]) -> tuple[Array, ...]:
+        return lax.scan(lambda x, _: (split(x), None), start, length=SAMPLE_ROUNDS)[0]
+
+    *_, wanted, taken = lax.platform_dependent(start, cpu=until_done, default=every_round)
     return jnp.where(wanted == 0, taken, jnp.nan)
 
 

@@ -16,11 +16,12 @@ from diffpop._parameters import Value, whole_number
 from diffpop._runtime.blocks import each_block
 from diffpop._runtime.compiling import compiled
 from diffpop._runtime.settings import is_transformed
+from diffpop.gradients.blocks import value_block
 from diffpop.gradients.problem import Problem, pose
 from diffpop.results.tables import frame
 from diffpop.risk._ranges import Factor, factors_of
 from diffpop.simulation import Model, Run
-from diffpop.simulation.ensemble import block_size, checked_replicates
+from diffpop.simulation.ensemble import checked_replicates
 from diffpop.simulation.names import named_leaves, with_given_start
 from diffpop.simulation.path import follow
 from diffpop.simulation.setup import Observers
@@ -81,6 +82,7 @@ def global_sensitivity(
     factors = factors_of(
         with_given_start(named_leaves(setup.model, setup.initial), initial), ranges
     )
+    problem = problem.ready_to_change([factor.name for factor in factors])
     return _table(list(ranges), _half_means(problem, factors, samples, replicates))
 
 
@@ -99,8 +101,8 @@ def _half_means(
     levels = sequence.random_base2(math.ceil(math.log2(samples)))[:samples] + 2.0**-31
     sets = [factor.at(levels[:, 2 * at : 2 * at + 2]) for at, factor in enumerate(factors)]
     places = tuple((factor.leaf, factor.entries) for factor in factors)
-    size = block_size(setup.cells, (setup.steps + 1) * (2 + setup.cells))
     lanes = ways * samples * replicates
+    size = value_block(setup, lanes)
 
     def work(first: int) -> np.ndarray:
         lane = np.minimum(first + np.arange(size), lanes - 1)

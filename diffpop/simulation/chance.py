@@ -18,6 +18,8 @@ from diffpop.simulation.tangents import no_derivative
 
 # A key of the generator and its two counters: the replicate, and the draw within the step.
 Address: TypeAlias = tuple[Array, Array, Array]
+# Which fates are drawn, on an axis before those of the animals, and how many there are in all.
+Among: TypeAlias = tuple[Array, int] | None
 
 
 class Chance:
@@ -44,6 +46,7 @@ class Chance:
         self._used = {"demographic": 0, "environmental": 2**31}
         # A counter gives two numbers, and one may be left for the next draw of its kind.
         self._spare: dict[str, Array] = {}
+        self._moves = 0
         self._trace = jax.extend.core.get_opaque_trace_state()
 
     def binomial(self, n: Value, p: Value) -> Array:
@@ -65,10 +68,7 @@ class Chance:
 
         Probabilities are never rescaled: if they sum to less than 1, the rest meet none.
         """
-        n, p = jnp.asarray(n, float), jnp.asarray(p, float)
-        if not self.demographic:
-            return n[..., None] * _or_nan(~jnp.isnan(conditional_shares(p)[0, ..., None]), p)
-        return self._fates("demographic", self._binomial, n, p)
+        return self._multinomial(n, p, None)
 
     def arrivals(self, n: Value, p: Value) -> Array:
         """How many reach each place, if `n[..., j]` animals go to `i` with chance `p[..., j, i]`.
@@ -136,6 +136,14 @@ class Chance:
         value, limit = _floats(value, limit)
         return self._below(value, limit, animals)
 
+    def _multinomial(self, n: Value, p: Value, among: Among) -> Array:
+        """A `multinomial` whose fates may be a few `among` many, which keep their own numbers."""
+        n, p = jnp.asarray(n, float), jnp.asarray(p, float)
+        self._moves += math.prod(np.broadcast_shapes((*n.shape, 1), p.shape))
+        if not self.demographic:
+            return n[..., None] * _or_nan(~jnp.isnan(conditional_shares(p)[0, ..., None]), p)
+        return self._fates("demographic", self._binomial, n, p, among)
+
     # What follows gives the draws their meaning, and gradient estimators override it. A draw comes
     # with evidence: whatever arrays the estimator wants to keep about it.
 
@@ -170,7 +178,7 @@ class Chance:
     def _keep(self, draw: Array, evidence: Any) -> Array:
         return draw
 
-    def _fates(self, kind: str, draw: Any, n: Array, p: Array) -> Array:
+    def _fates(self, kind: str, draw: Any, n: Array, p: Array, among: Among = None) -> Array:
         """A multinomial, as one binomial for each fate among the animals still without one."""
         shape = np.broadcast_shapes(n.shape, p.shape[:-1])
 
@@ -178,13 +186,27 @@ class Chance:
             count, evidence = draw(given[0], left, jnp.broadcast_to(given[1], shape))
             return left - count, (count, evidence)
 
-        given = (self._lots(kind, (p.shape[-1], *shape)), conditional_shares(p))
-        drawn = lax.scan(fate, jnp.broadcast_to(n, shape), given)[1]
+        if among is None:
+            lots = self._lots(kind, (p.shape[-1], *shape))
+        else:
+            lots = self._lots_among(kind, shape, *among, p.shape[-1])
+        drawn = lax.scan(fate, jnp.broadcast_to(n, shape), (lots, conditional_shares(p)))[1]
         return jnp.moveaxis(self._keep(*drawn), 0, -1)
 
     def _lots(self, kind: str, shape: tuple[int, ...]) -> Any:
         """What decides a whole-number draw."""
         return self._uniforms(kind, shape)
+
+    def _lots_among(
+        self, kind: str, shape: tuple[int, ...], chosen: Array, fates: int, rows: int
+    ) -> Array:
+        """The `chosen` rows of the lots for all `fates`. Any further `rows` decide nothing."""
+        size, (key, replicate, origin) = math.prod(shape), self._address
+        first = np.uint32(self._reserve(kind, fates * size))
+        chosen = jnp.concatenate([chosen, chosen[: rows - len(chosen)]])
+        places = first + chosen.astype(jnp.uint32) * np.uint32(size) + positions(shape)[None]
+        pairs = uniform_pairs(key, replicate, origin + places // 2, apart=False)
+        return jnp.where(places % 2 == 0, *pairs)
 
     def _uniforms(self, kind: str, shape: tuple[int, ...]) -> Array:
         shape = tuple(int(size) for size in np.atleast_1d(shape))
@@ -216,6 +238,8 @@ class Chance:
                 "chance was called inside jit, vmap, scan or cond, where it would repeat its "
                 "numbers. Draw a whole array outside, and pass it in."
             )
+        if self._used[kind] % 2**31 + size >= 2**31:
+            raise InputError("One step can draw at most 2,147,483,647 numbers for each replicate.")
         if size:
             self._spare.pop(kind, None)
         self._used[kind] += size

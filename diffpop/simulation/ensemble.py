@@ -19,23 +19,21 @@ from diffpop._parameters import Value, is_traced, whole_number
 from diffpop._runtime.blocks import each_block
 from diffpop._runtime.compiling import compiled
 from diffpop._runtime.memory import check_fits, empty_aligned
-from diffpop._runtime.settings import is_transformed, on_cpu
+from diffpop._runtime.settings import is_transformed
 from diffpop.simulation.devices import Devices, flat_mesh, on_every_device, shared_out
 from diffpop.simulation.faults import explain_fault, first_fault, warn_of_rounding
 from diffpop.simulation.model import Model
+from diffpop.simulation.moves import measured
 from diffpop.simulation.path import follow
 from diffpop.simulation.preparing import prepare
 from diffpop.simulation.runs import Run, Runs
 from diffpop.simulation.setup import Observers, Setup
+from diffpop.simulation.sizes import block_size
 from diffpop.simulation.step import Luck
 from diffpop.simulation.tangents import no_derivative_where_nan, refusing_derivatives
 
 _STRUCTURE = ("counts", "removed_by_class", "added_by_class", "births", "deaths", "shared")
 _MOST_REPLICATES = 2**31
-# A CPU is fastest when a block's working arrays stay in cache. An accelerator wants every
-# replicate at once, so there only memory limits a block.
-_CPU_CELLS, _CPU_REPLICATES, _CPU_RECORD = 2**15, 4096, 2**23
-_ACCELERATOR_RECORD = 2**28
 _NO_GRADIENT = (
     "simulate draws whole animals, whose derivative is zero whatever the truth. Differentiate "
     "diffpop.expectation instead, or pass the model through jax.lax.stop_gradient."
@@ -97,10 +95,10 @@ def simulate(
             several processes. By default, the cores of the default device.
     """
     setup = prepare(model, initial, steps, key, demographic, environmental, observe)
-    replicates = checked_replicates(replicates)
+    setup, replicates = measured(setup, traced=setup.whole), checked_replicates(replicates)
     if setup.whole:
         setup = refusing_derivatives(_NO_GRADIENT, setup)
-    shapes, size = _layout(setup, bool(structure))
+    shapes, size = _layout(setup, bool(structure), replicates)
     mesh = flat_mesh(devices)
     check_fits(
         shapes, replicates if mesh is None else replicates * len(mesh.local_devices) // mesh.size
@@ -144,8 +142,8 @@ def simulate_blocks(
     Use it to reduce an ensemble that is too large to keep. A broken replicate raises `InputError`.
     """
     setup = prepare(model, initial, steps, key, demographic, environmental, observe)
-    replicates = checked_replicates(replicates)
-    size = _layout(setup, bool(structure))[1]
+    setup, replicates = measured(setup), checked_replicates(replicates)
+    size = _layout(setup, bool(structure), replicates)[1]
 
     def work(first: int) -> Runs:
         block = compiled(_block)(setup, np.asarray(first, np.uint32), size, bool(structure))
@@ -164,26 +162,28 @@ def checked_replicates(replicates: int) -> int:
     return replicates
 
 
-def block_size(cells: int, recorded: int) -> int:
-    """Replicates in a block, for a population of `cells` classes and a path of `recorded` numbers.
-
-    It does not depend on the number of replicates, so a new number needs no new compilation.
-    """
-    if on_cpu():
-        most = min(_CPU_REPLICATES, max(_CPU_CELLS // cells, 32), _CPU_RECORD // recorded)
-    else:
-        most = min(2**17, _ACCELERATOR_RECORD // (recorded + 64 * cells))
-    return 1 << max(most, 1).bit_length() - 1
-
-
 def run_shapes(setup: Setup) -> Run:
     """The shapes and types of a run's arrays."""
-    return eqx.filter_eval_shape(_path, setup, np.zeros((), np.uint32))
+    return _shapes(setup)[0]
+
+
+def moves_drawn(setup: Setup) -> int:
+    """How many counts the multinomials of one step give."""
+    return _shapes(setup)[1].shape[1]
+
+
+def _shapes(setup: Setup) -> tuple[Run, Any]:
+    return eqx.filter_eval_shape(_counted_path, setup, np.zeros((), np.uint32))
+
+
+def _path(setup: Setup, index: Value) -> Run:
+    return _counted_path(setup, index)[0]
 
 
 @eqx.filter_jit
-def _path(setup: Setup, index: Value) -> Run:
-    return follow(Luck(setup, index))[0]
+def _counted_path(setup: Setup, index: Value) -> tuple[Run, Array]:
+    run = follow(luck := Luck(setup, index))[0]
+    return run, jnp.zeros((0, sum(luck.moves.values())), bool)
 
 
 def _kept(run: Run, structure: bool) -> Runs:
@@ -191,11 +191,12 @@ def _kept(run: Run, structure: bool) -> Runs:
     return Runs(**{k: v for k, v in fields.items() if structure or k not in _STRUCTURE})
 
 
-def _layout(setup: Setup, structure: bool) -> tuple[Runs, int]:
+def _layout(setup: Setup, structure: bool, replicates: int) -> tuple[Runs, int]:
     """The shapes of one replicate's record, and the size of a block of them."""
-    shapes = _kept(run_shapes(setup), structure)
+    run, moves = _shapes(setup)
+    shapes = _kept(run, structure)
     recorded = sum(math.prod(one.shape) for one in jax.tree.leaves(shapes))
-    return shapes, block_size(setup.cells, recorded)
+    return shapes, block_size(setup.cells, moves.shape[1], recorded, replicates)
 
 
 def _block(setup: Setup, first: Value, size: int, structure: bool) -> Runs:

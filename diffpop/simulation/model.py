@@ -49,6 +49,14 @@ class Process(Parametrised):
         """What to beware of at these counts, which a fit or a search has come to."""
         return []
 
+    def _arranged(self) -> "Process":
+        """This process, with whatever is the same in every step worked out before the first."""
+        return self
+
+    def _move_limits(self) -> dict[str, int | None]:
+        """The fields that are matrices of moves, each with any limit given on their width."""
+        return {}
+
     def _limits(self) -> dict[str, tuple[Any, int | None]]:
         """By field, an upper bound that its settings give, and any axis that is summed first."""
         return {}

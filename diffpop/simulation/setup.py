@@ -15,6 +15,7 @@ from diffpop._parameters import Value
 from diffpop.random.samplers import FLOAT32_COUNTS
 from diffpop.simulation.draws import is_draws
 from diffpop.simulation.model import Model
+from diffpop.simulation.moves import Width
 from diffpop.simulation.state import State
 
 Observers: TypeAlias = Mapping[str, Callable[[State], Value]]
@@ -34,6 +35,8 @@ class Setup(eqx.Module):
     relaxed: bool = eqx.field(static=True, default=False)
     # For a start that is uncertain: the SD of the log of each count's Poisson mean.
     start_sd: Any = None
+    # The matrices of which only the possible moves are drawn.
+    widths: tuple[Width, ...] = eqx.field(static=True, default=())
 
     @property
     def whole(self) -> bool:

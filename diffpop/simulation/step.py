@@ -10,9 +10,10 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError, ProcessError
 from diffpop._parameters import NON_NEGATIVE, Value, is_schedule, within_domains
-from diffpop.random.philox import streams
+from diffpop.random.philox import streams, uniform_at
 from diffpop.simulation.chance import Address, Chance
 from diffpop.simulation.draws import drawn
+from diffpop.simulation.moves import own_process, shortened
 from diffpop.simulation.setup import Setup, largest_count
 from diffpop.simulation.state import State
 
@@ -30,11 +31,43 @@ class Carry(NamedTuple):
 class Luck:
     """Makes the `Chance` of each process for one replicate. Gradient estimators subclass it."""
 
+    # Whether derivatives are taken for the moves that are not possible.
+    strays = False
+
     def __init__(self, setup: Setup, index: Array) -> None:
         self.setup = drawn(setup, index)
         names = (_START, *setup.model, *(f"{name}/memory" for name in setup.model))
         self._streams = dict(zip(names, streams(setup.words, names), strict=True))
-        self._index = index
+        self._index, model = index, self.setup.model
+        self._arranged = {name: (model[name], self._arrange(setup, name)) for name in model}
+        # By process, how many counts its multinomials give in one step.
+        self.moves: dict[str, int] = {}
+
+    def _arrange(self, given: Setup, name: str) -> Any:
+        process, stack = self.setup.model[name], own_process(given.model[name])
+        if stack is None:
+            return process
+        for width in (width for width in given.widths if width.process == name):
+            lot = None
+            if self.strays and width.moving:
+                if not given.whole:
+                    continue  # The whole matrix gives those derivatives with no noise.
+                key, replicate, origin = streams(given.words, (f"{name}/{width.field}/strays",))[0]
+                lot = uniform_at(key, replicate + self._index, origin)
+            if (moves := shortened(stack, process, width, lot)) is not None:
+                process = process._with_moves(width.field, moves)
+        return process._arranged()
+
+    def process(self, name: str, time: Array) -> Any:
+        """A process ready to act, with each of its schedules replaced by its value in this step."""
+        process, (given, arranged) = self.setup.model[name], self._arranged[name]
+
+        def now(node: Any) -> Any:
+            if is_schedule(node):
+                return node.at(time)
+            return jnp.asarray(node) if eqx.is_array(node) else node
+
+        return jax.tree.map(now, arranged if process is given else process, is_leaf=is_schedule)
 
     def address(self, name: str, time: Array) -> Address:
         """Where in the generator this process's numbers for this step begin."""
@@ -79,9 +112,7 @@ def begin(luck: Luck) -> Carry:
     counts = counts * jnp.where(good, 1.0, jnp.nan)
     state = State(counts, time, counts)
     memories = {
-        name: _process_at(setup, name, time).initial_memory(
-            state, luck.chance(f"{name}/memory", time)
-        )
+        name: luck.process(name, time).initial_memory(state, luck.chance(f"{name}/memory", time))
         for name in setup.model
     }
     return Carry(counts, jax.tree.map(_settled, memories))
@@ -127,14 +158,16 @@ def first_state(setup: Setup) -> State:
 
 def _act(luck: Luck, name: str, state: State, memory: Any) -> State:
     given = dataclasses.replace(state, memory=memory, booked={})
+    chance = luck.chance(name, state.time)
     try:
-        state = _process_at(luck.setup, name, state.time)(given, luck.chance(name, state.time))
+        state = luck.process(name, state.time)(given, chance)
     except InputError as error:
         refusal = ProcessError(f"{name}: {error}")
         refusal.process = name
         raise refusal from error
     if not isinstance(state, State):
         raise InputError(f"{name} must return a State, such as state.replace(counts).")
+    luck.moves[name] = chance._moves
     kept = jax.tree.map(_settled, state.memory)
     if jax.tree.map(jnp.shape, kept) != jax.tree.map(jnp.shape, memory):
         raise InputError(f"{name} must remember arrays shaped as its initial_memory gives them.")
@@ -144,17 +177,6 @@ def _act(luck: Luck, name: str, state: State, memory: Any) -> State:
 def _settled(value: Value) -> Array:
     """An array whose type cannot change from one step to the next."""
     return jnp.asarray(value, jnp.result_type(value))
-
-
-def _process_at(setup: Setup, name: str, time: Array) -> Any:
-    """A process with each of its schedules replaced by the value for this step."""
-
-    def now(node: Any) -> Any:
-        if is_schedule(node):
-            return node.at(time)
-        return jnp.asarray(node) if eqx.is_array(node) else node
-
-    return jax.tree.map(now, setup.model[name], is_leaf=is_schedule)
 
 
 def _ledger(booked: dict[str, dict[str, Array]], spoil: Array) -> dict[str, dict[str, Array]]:

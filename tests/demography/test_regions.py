@@ -6,7 +6,7 @@ import pytest
 
 import diffpop as dp
 from diffpop.demography import AgeStructured, Catastrophe, Migration, Weather
-from diffpop.demography.environment import correlated
+from diffpop.demography._correlation import correlated
 
 # Region 2 is empty, and region 3 is cut off.
 COUNTS = np.array([[[10, 20, 7]], [[5, 3, 9]], [[0, 0, 0]], [[4, 6, 8]]], float)
