@@ -1,5 +1,7 @@
 """What the benchmarks share: a stopwatch, and a test that two ensembles agree."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -24,3 +26,9 @@ def same_mean(ours: Any, theirs: Any) -> bool:
     ours, theirs = np.asarray(ours, np.float64), np.asarray(theirs, np.float64)
     error = np.sqrt(ours.var() / ours.size + theirs.var() / theirs.size)
     return bool(abs(ours.mean() - theirs.mean()) <= 4 * error)
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held. A GPU's own is not counted."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
