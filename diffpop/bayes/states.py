@@ -115,4 +115,5 @@ def _flow(law: Law, n: Array, dt: Value, loss: Value, rules: dict[int, float]) -
 
     pulses = jnp.asarray(np.stack([waits.reshape(shape), shares.reshape(shape)], 1), n.dtype)
     ends = jax.lax.scan(stage, jnp.stack([n] * len(rules)), pulses)[0]
-    return not_negative(jnp.asarray(list(rules.values()), n.dtype) @ ends)
+    mixture = jnp.asarray(list(rules.values()), n.dtype)
+    return not_negative(jnp.matmul(mixture, ends, precision="highest"))

@@ -1,6 +1,7 @@
 """The parameters that are estimated, as one unconstrained vector."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -163,7 +164,8 @@ class Free(eqx.Module):
     def point(self, numbers: Value) -> Value:
         """The coordinates of some numbers. One that is at or past an end is moved inside."""
         xp = jnp if is_traced((numbers, self)) else np
-        high = self.high - (0.0 if self.before is None else numbers @ self.before.T)
+        dot = np.dot if xp is np else functools.partial(jnp.dot, precision="highest")
+        high = self.high - (0.0 if self.before is None else dot(numbers, self.before.T))
         point = unbounded(numbers, self.low, high, xp)
         both, upper = xp.isfinite(high - self.low), numbers >= high
         inside = xp.where(both, xp.where(upper, 4.6, -4.6), xp.where(upper, 2.3, -2.3))

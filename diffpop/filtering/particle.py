@@ -127,7 +127,8 @@ def island(problem: Problem, index: Value, swarm: Swarm, mode: str = "value") ->
             kept = swarm.discount * _taken(logs - lax.stop_gradient(logs), parents)
         possible = {name: (fit > -jnp.inf).any() for name, fit in fits.items()}
         particles = (carry.counts, truths, shares, parents) if mode == "states" else None
-        record = term, 1 / jnp.dot(shares, shares), possible, particles, blind.mean()
+        ess = 1 / jnp.dot(shares, shares, precision="highest")
+        record = term, ess, possible, particles, blind.mean()
         return (_taken(carry, parents), kept, _taken(eves, parents)), record
 
     def advance(before: tuple[Carry, Array, Array], time: Array) -> tuple[Any, Any]:
@@ -150,7 +151,8 @@ def island(problem: Problem, index: Value, swarm: Swarm, mode: str = "value") ->
     kin = jnp.zeros(size).at[eves].add(1 / size, indices_are_sorted=True)
     chosen = (uniform_at(word, first + index, origin + 1) * size).astype(jnp.int32)
     last = jax.tree.map(lambda x: x[chosen], carry)
-    return Island(*records, jnp.dot(kin, kin), last, blind.sum())  # pyright: ignore
+    kinship = jnp.dot(kin, kin, precision="highest")
+    return Island(*records, kinship, last, blind.sum())  # pyright: ignore
 
 
 def _log_density(observation: Any, time: Array, truth: Array, scored: bool) -> Array:
