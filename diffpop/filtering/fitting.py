@@ -12,9 +12,10 @@ from jaxtyping import Array
 from diffpop._errors import InputError, check_optimizer, warn
 from diffpop._parameters import whole_number
 from diffpop._runtime.settings import float64, is_transformed
-from diffpop.filtering import search
+from diffpop.filtering import search, stochastic
 from diffpop.filtering.free import Free, chosen, given
 from diffpop.filtering.gaussian import product
+from diffpop.filtering.islands import check_devices
 from diffpop.filtering.landscape import Landscape, sample_size
 from diffpop.filtering.likelihood import examined, swarm_for
 from diffpop.filtering.parts import Parts
@@ -23,6 +24,7 @@ from diffpop.filtering.result import ModelFit
 from diffpop.filtering.search import Plan
 from diffpop.inference.estimates import aicc_of
 from diffpop.inference.uncertainty import held_inverse
+from diffpop.simulation.devices import Devices
 from diffpop.simulation.model import Model
 
 
@@ -56,6 +58,7 @@ def fit_model(
     iterations: int | None = None,
     demographic: bool = True,
     environmental: bool = True,
+    devices: Devices = None,
 ) -> ModelFit | TracedFit:
     """Estimate a model's parameters, and those of its data, by maximum likelihood.
 
@@ -74,6 +77,8 @@ def fit_model(
             steps then check its answer, and the fit has not converged if that was far off.
         iterations: The most steps for the optimiser: by default 100, or for one of yours 5,000.
             With particles it takes at most 500.
+        devices: With particles, those to share the filters among. What the fit is asked for later,
+            such as `states`, runs on those of the process that asks.
 
     The other arguments are those of `log_likelihood`.
 
@@ -84,7 +89,7 @@ def fit_model(
     >>> round(float(fit.params["growth.birth"]), 2), round(float(fit.se["growth.birth"]), 2)
     (0.14, 0.02)
     """
-    swarm = swarm_for(method, particles, key, discount)
+    swarm = swarm_for(method, particles, key, discount, devices)
     check_optimizer(optimizer)
     plan = Plan.of(
         optimizer, None if iterations is None else whole_number("iterations", iterations, 1)
@@ -102,9 +107,12 @@ def fit_model(
         return _traced(parts, problem, Free.of(parts, chosen(parts, free)), plan)
     with float64():
         parts, problem = posed
+        check_devices(swarm, problem, stochastic.FEW_POINTS)
         landscape = Landscape(parts, problem, Free.of(parts, chosen(parts, free)), swarm)
         examined(landscape.problem_at(landscape.start), landscape.swarm)  # This names a fault.
-        fit = ModelFit(landscape, *landscape.maximum(plan))
+        found = landscape.maximum(plan)
+        # Only some processes may go on to read the fit, so it must never wait for the others.
+        fit = ModelFit(dataclasses.replace(landscape, particles=swarm and swarm.local()), *found)
     if not fit.converged:
         warn(f"The fit did not converge: {fit.failure}.")
     for caution in fit._of_the_filter:

@@ -15,10 +15,9 @@ from diffpop._parameters import Value
 from diffpop._runtime.blocks import by_blocks
 from diffpop._runtime.compiling import compiled
 from diffpop._runtime.settings import float64
-from diffpop._runtime.threads import Pool
 from diffpop.filtering import kalman, particle, search, stochastic
 from diffpop.filtering.free import Free, given
-from diffpop.filtering.particle import Swarm
+from diffpop.filtering.islands import Swarm, each_filter, footprint
 from diffpop.filtering.parts import Parts
 from diffpop.filtering.problem import Problem
 from diffpop.filtering.search import Plan
@@ -140,13 +139,9 @@ class Landscape:
         if self.swarm is None:
             kernel = functools.partial(compiled(_kalman_ends), self.problem, self.form)
             return by_blocks(lambda rows: kernel(*rows), (points, words), _BLOCK)
-
-        def one(row: int) -> Any:
-            given = self.problem.keyed(words[row]), self.form, points[row], self.swarm
-            return jax.tree.map(np.asarray, compiled(_particle_end)(*given))
-
-        with float64(), Pool() as pool:
-            return jax.tree.map(lambda *each: np.stack(each), *pool.each(one, range(len(points))))
+        with float64():
+            given, held = (self.problem, self.form), footprint(self.problem, self.swarm, "value")
+            return each_filter(_particle_end, given, (points, words), self.swarm, held, _BLOCK)
 
     def _finish(self, start: np.ndarray, box: Box, iterations: int) -> Optimum:
         found = compiled(search.finish)(self.problem, self.form, start, box, np.asarray(iterations))
@@ -206,7 +201,8 @@ def _kalman_ends(problem: Problem, free: Free, points: Array, words: Array) -> A
     return jax.vmap(one)(points, words)
 
 
-def _particle_end(problem: Problem, free: Free, point: Array, swarm: Swarm) -> Any:
-    placed = free.placed(point, problem)
+def _particle_end(given: tuple[Problem, Free], row: tuple[Array, Array], swarm: Swarm) -> Any:
+    (problem, free), (point, words) = given, row
+    placed = free.placed(point, problem.keyed(words))
     found = particle.island(placed, np.uint32(0), swarm)
     return placed.with_studies(found.terms.sum(), placed.study_terms()), found.last, None

@@ -13,10 +13,11 @@ from diffpop._errors import InputError, check_choice, warn
 from diffpop._parameters import Domain, is_traced, one_float, whole_number
 from diffpop._runtime.settings import float64, is_transformed
 from diffpop.filtering import faults, kalman, particle, states
-from diffpop.filtering.particle import Swarm
+from diffpop.filtering.islands import Swarm, check_devices, each_island, footprint
 from diffpop.filtering.problem import NO_KEY, Problem, pose
 from diffpop.filtering.states import Filtered
 from diffpop.results.interval import checked_level
+from diffpop.simulation.devices import Devices, flat_mesh
 from diffpop.simulation.model import Model
 from diffpop.simulation.tangents import no_derivative
 
@@ -34,6 +35,7 @@ def log_likelihood(
     discount: float = 1.0,
     demographic: bool = True,
     environmental: bool = True,
+    devices: Devices = None,
 ) -> Array:
     """The log-probability of the data under a model, with the true counts integrated out.
 
@@ -53,6 +55,9 @@ def log_likelihood(
         discount: How much of a particle's score is kept at each resampling. Below 1, the gradient
             of a long series has less noise and some bias. Stay above 0.97.
         demographic: As in `simulate`, like `environmental`.
+        devices: A JAX mesh or list of devices to share the independent particle filters among,
+            which may span several processes. There is one filter for each 10,000 particles up to
+            eight, and more from 1.6 million. The result is the same, and whole in every process.
 
     >>> import diffpop as dp
     >>> model = dp.Model(growth=dp.demography.BirthDeath(birth=0.14, death=0.08))
@@ -60,8 +65,9 @@ def log_likelihood(
     >>> round(float(dp.log_likelihood(model, 100, data)), 2)
     -8.66
     """
-    swarm = swarm_for(method, particles, key, discount)
+    swarm = swarm_for(method, particles, key, discount, devices)
     problem = pose(model, initial, data, demographic, environmental, key if swarm else NO_KEY)[1]
+    check_devices(swarm, problem)
     swarm = swarm if problem.series else None
     if is_transformed(problem):
         value = particle.log_likelihood(problem, swarm) if swarm else kalman.log_likelihood(problem)
@@ -85,6 +91,7 @@ def filter_states(
     level: float = 0.95,
     demographic: bool = True,
     environmental: bool = True,
+    devices: Devices = None,
 ) -> Filtered:
     """The filtered and smoothed states, with the likelihood, its error and one-step residuals.
 
@@ -97,30 +104,38 @@ def filter_states(
     >>> dp.filter_states(model, 100, data).smoothed.total.mean.round().tolist()
     [100.0, 107.0, 112.0, 118.0]
     """
-    swarm = swarm_for(method, particles, key)
+    swarm = swarm_for(method, particles, key, devices=devices)
     if is_transformed((model, initial, data, key)):
         raise InputError("filter_states cannot be transformed by JAX. log_likelihood can.")
     with float64():
         problem = pose(model, initial, data, demographic, environmental, key if swarm else NO_KEY)[
             1
         ]
+        check_devices(swarm, problem)
         found = described(problem, swarm, checked_level(level))
     for caution in found.warnings:
         warn(caution)
     return found
 
 
-def swarm_for(method: str, particles: int | None, key: Any, discount: float = 1.0) -> Swarm | None:
+def swarm_for(
+    method: str, particles: int | None, key: Any, discount: float = 1.0, devices: Devices = None
+) -> Swarm | None:
     """The particles that a user asked for, or None for the Kalman filter."""
     check_choice("method", method, ("kalman", "particle"))
     if method == "kalman":
         if particles is not None or discount != 1:
             raise InputError('particles and discount have no effect without method="particle".')
+        if devices is not None:
+            raise InputError(
+                'The Kalman filter has nothing to share among devices. Use method="particle", or '
+                "leave devices out."
+            )
         return None
     if key is None:
         raise InputError('method="particle" needs a key, such as key=jax.random.key(0).')
     count = whole_number("particles", PARTICLES if particles is None else particles, 2)
-    return Swarm.of(count, one_float("discount", discount, Domain(0.0, 1.0)))
+    return Swarm.of(count, one_float("discount", discount, Domain(0.0, 1.0)), flat_mesh(devices))
 
 
 @eqx.filter_jit
@@ -146,7 +161,7 @@ def examined(
             faults.check_kalman(problem, record)
         cautions, kept = faults.kalman_cautions(problem, layout, record, remedy), (layout, record)
     else:
-        kept = particle.each_island(particle.island, problem, swarm, mode)
+        kept = each_island(particle.island, problem, swarm, footprint(problem, swarm, mode), mode)
         faults.check_particles(problem, kept)
         series, *noise = faults.particle_error(kept, swarm.size)
         cautions = faults.particle_cautions(*noise)  # pyright: ignore[reportArgumentType]

@@ -1,13 +1,7 @@
-"""The bootstrap particle filter of any model, and its gradient.
-
-Many particles are split into a few islands, each a filter of its own whose arrays stay in cache.
-The mean of their likelihoods is unbiased, as is each. How many there are depends on the number of
-particles alone, so the number of cores changes no result.
-"""
+"""The bootstrap particle filter of any model, and its gradient."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,9 +14,8 @@ from jaxtyping import Array
 
 from diffpop._jaxprs.lanes import over_replicates
 from diffpop._parameters import Value, is_traced
-from diffpop._runtime.compiling import compiled
-from diffpop._runtime.settings import broadcasting, is_transformed, on_cpu
-from diffpop._runtime.threads import Pool
+from diffpop._runtime.settings import broadcasting
+from diffpop.filtering.islands import Swarm, each_island, footprint
 from diffpop.filtering.problem import Problem, at_time
 from diffpop.gradients.audit import audited, find_steps, refuse_hidden_parameters, refuse_steps
 from diffpop.gradients.score import ScoredLuck
@@ -31,25 +24,11 @@ from diffpop.simulation.setup import Setup
 from diffpop.simulation.step import Carry, Luck, after_step, begin, first_state, step
 from diffpop.simulation.tangents import along, moving_leaves, refusing_derivatives
 
-_ISLAND, _MOST_ISLANDS = 10_000, 8
 _MOST_DRAWS = 4000
 _SORTED: dict[str, Any] = {"indices_are_sorted": True, "wrap_negative_indices": False}
 # Reverse mode repeats each step. Up to this many counts over all steps, it keeps their draws.
 _MOST_KEPT = 2**24
 _FIRST_ONLY = 'The particle filter has first derivatives only. For more, use method="kalman".'
-
-
-class Swarm(NamedTuple):
-    """How many particles, and how much of its score a particle keeps at each resampling."""
-
-    islands: int
-    size: int
-    discount: float
-
-    @classmethod
-    def of(cls, particles: int, discount: float = 1.0) -> "Swarm":
-        islands = min(max(particles // _ISLAND, 1), _MOST_ISLANDS) if on_cpu() else 1
-        return cls(islands, -(-particles // islands), discount)
 
 
 class Island(NamedTuple):
@@ -207,26 +186,6 @@ def _parents(shares: Array, offset: Value, size: int) -> Array:
     return checkpoint_name(jnp.cumsum(passed), "drawn")
 
 
-def each_island(work: Callable[..., Any], given: Any, swarm: Swarm, *static: Any) -> Any:
-    """`work(given, index, swarm, *static)` for each island, on a new first axis."""
-    indices = np.arange(swarm.islands, dtype=np.uint32)
-    if is_transformed(given):
-        return _in_turn(work, given, indices, swarm, static)
-
-    def one(index: Any) -> Any:
-        return jax.tree.map(np.asarray, compiled(work)(given, np.asarray(index), swarm, *static))
-
-    with Pool() as pool:
-        return jax.tree.map(lambda *parts: np.stack(parts), *pool.each(one, indices))
-
-
-@eqx.filter_jit
-def _in_turn(
-    work: Callable[..., Any], given: Any, indices: Value, swarm: Swarm, static: Any
-) -> Any:
-    return lax.map(lambda index: work(given, index, swarm, *static), indices)
-
-
 def pooled(logliks: Value) -> tuple[Value, Value]:
     """The log of the islands' mean likelihood, and each one's share of it."""
     xp = logliks.__array_namespace__()
@@ -263,7 +222,8 @@ def _with_studies(problem: Problem, loglik: Array) -> Array:
 
 @eqx.filter_custom_jvp
 def _of_series(problem: Problem, *, swarm: Swarm) -> Array:
-    return jnp.asarray(pooled(each_island(_value, problem, swarm))[0])
+    values = each_island(_value, problem, swarm, footprint(problem, swarm, "value"))
+    return jnp.asarray(pooled(values)[0])
 
 
 @_of_series.def_jvp
@@ -271,7 +231,8 @@ def _(primals: Any, tangents: Any, *, swarm: Swarm) -> tuple[Array, Array]:
     # Each island's gradient is taken on the way forward, so only one is in memory for each core.
     problem = refusing_derivatives(_FIRST_ONLY, primals[0])
     moving, directions = moving_leaves(problem, tangents[0])
-    values, gradients = each_island(slopes, eqx.partition(problem, moving), swarm)
+    held = footprint(problem, swarm, "score")
+    values, gradients = each_island(slopes, eqx.partition(problem, moving), swarm, held)
     if not is_traced(gradients) and any(np.isnan(x).any() for x in jax.tree.leaves(gradients)):
         refuse_steps(problem.resolved()[0])
     return _change(values, jax.tree.leaves(gradients), directions)

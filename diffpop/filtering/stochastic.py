@@ -15,12 +15,10 @@ from jaxtyping import Array
 
 from diffpop._errors import InputError
 from diffpop._parameters import Value
-from diffpop._runtime.compiling import compiled
 from diffpop._runtime.progress import progress
-from diffpop._runtime.threads import Pool
 from diffpop.filtering import particle
 from diffpop.filtering.free import Free
-from diffpop.filtering.particle import Swarm
+from diffpop.filtering.islands import Swarm, each_filter, footprint
 from diffpop.filtering.problem import Problem
 from diffpop.filtering.search import Plan, stride
 from diffpop.gradients.audit import refuse_steps
@@ -28,6 +26,8 @@ from diffpop.inference.lanes import Optimum
 from diffpop.inference.optimiser import Box, Status
 
 _MOST_STEPS, _ROUNDS, _REPEATS = 500, 12, 16
+# How many estimates of the slope each step of the optimiser averages.
+FEW_POINTS = 2
 # In standard errors: how far the pairs lie out, the last step that is allowed, and its own error.
 _REACH, _SETTLED, _MOST_ERROR = 0.7, 0.2, 0.3
 # In strides: the largest standard error that is measured. Beyond it, a direction counts as level.
@@ -44,19 +44,13 @@ class Noisy(NamedTuple):
 
     def at(self, points: Value) -> tuple[np.ndarray, np.ndarray]:
         words = self.random.integers(2**32, size=(len(points), 2), dtype=np.uint32)
-        islands = np.arange(self.swarm.islands, dtype=np.uint32)
-
-        def one(task: tuple[int, Any]) -> Any:
-            given = points[task[0]], self.problem.keyed(words[task[0]]), self.free
-            return jax.tree.map(
-                np.asarray, compiled(_slope)(*given, np.asarray(task[1]), self.swarm)
-            )
-
-        with Pool() as pool:
-            found = list(pool.each(one, [(row, i) for row in range(len(points)) for i in islands]))
-        values, slopes = (
-            np.reshape(x, (len(points), len(islands), -1)) for x in zip(*found, strict=True)
-        )
+        islands = self.swarm.islands
+        rows = np.repeat(points, islands, 0), np.repeat(words, islands, 0)
+        rows = *rows, np.tile(np.arange(islands, dtype=np.uint32), len(points))
+        held = footprint(self.problem, self.swarm, "score")
+        together = islands * (FEW_POINTS if len(points) <= FEW_POINTS else _REPEATS)
+        found = each_filter(_slope, (self.problem, self.free), rows, self.swarm, held, together)
+        values, slopes = (np.reshape(x, (len(points), islands, -1)) for x in found)
         loglik, shares = particle.pooled(values.swapaxes(0, 1))
         slopes = np.where(shares > 0, slopes.swapaxes(0, 1), 0.0)
         return -loglik[:, 0], np.where(np.isfinite(loglik), -(shares * slopes).sum(0), np.nan)
@@ -68,9 +62,11 @@ class Noisy(NamedTuple):
         return float(mean), float(np.std(shares, ddof=1) * repeats**0.5)
 
 
-def _slope(point: Array, problem: Problem, free: Free, index: Array, swarm: Swarm) -> Any:
+def _slope(given: tuple[Problem, Free], row: tuple[Array, Array, Array], swarm: Swarm) -> Any:
+    (problem, free), (point, words, index) = given, row
+
     def loglik(point: Array) -> Array:
-        placed = free.placed(point, problem)
+        placed = free.placed(point, problem.keyed(words))
         series = particle.island(placed, index, swarm, "score").terms.sum()
         return placed.with_studies(series, placed.study_terms())
 
@@ -84,7 +80,7 @@ def descend(noisy: Noisy, start: np.ndarray, box: Box, plan: Plan) -> np.ndarray
     point, state, visited = start, optimizer.init(jnp.asarray(start / unit)), [start]
     with progress("Fitting", steps, after=2.0) as advance:
         for done in range(steps):
-            values, slopes = noisy.at(np.stack([point, point]))
+            values, slopes = noisy.at(np.tile(point, (FEW_POINTS, 1)))
             if not np.isfinite(slopes).all():
                 if not done:
                     refuse_steps(noisy.problem.resolved()[0])
@@ -150,7 +146,7 @@ def climb(noisy: Noisy, start: np.ndarray, box: Box, hessian: np.ndarray, floor:
     point, free = start.copy(), np.flatnonzero(box.free)
     bends = (hessian + np.diag((_LEVEL * stride(box)) ** -2.0))[np.ix_(free, free)]
     for turn in range(8 if len(free) else 0):
-        values, slopes = noisy.at(np.stack([point, point]))
+        values, slopes = noisy.at(np.tile(point, (FEW_POINTS, 1)))
         if not np.isfinite(slopes[:, free]).all() or (turn > 2 and -values.min() < floor):
             break
         step = -np.linalg.solve(bends, slopes.mean(0)[free])
