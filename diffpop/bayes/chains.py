@@ -2,26 +2,29 @@
 
 One compiled program advances one chain a short way. The data, the priors and every setting are
 its arguments, so nothing but a new model or shape compiles again. The mass matrix is estimated
-between its calls, from all chains at once.
+between its calls, from all chains at once. On a mesh, one call advances every chain, and each
+process then has all their draws and does the same tuning.
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array
 from numpyro.infer import hmc_util
 
 from diffpop._errors import InputError
 from diffpop._parameters import Domain, Value, one_float, whole_number
-from diffpop._runtime.blocks import by_blocks
+from diffpop._runtime.blocks import by_blocks, take
 from diffpop._runtime.compiling import compiled
 from diffpop._runtime.progress import progress
 from diffpop._runtime.settings import float64
 from diffpop._runtime.threads import Pool
+from diffpop.simulation.devices import accelerated, each_row, fetched, on_every_device
 
 # Gives minus the log density at a position, and whatever is to be kept with a draw.
 Potential: TypeAlias = Callable[[Array, Any, Any], tuple[Array, Any]]
@@ -44,6 +47,7 @@ class Settings:
     chains: int
     target_accept: float | None
     progress: bool | None
+    mesh: Mesh | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 10), ("warmup", 50), ("chains", 1)):
@@ -126,7 +130,7 @@ def run_chains(
     """
     rates = _TARGETS if settings.target_accept is None else (settings.target_accept,)
     with float64(), Pool(len(starts)) as pool:
-        team = _Team(target, starts, random, pool, revise)
+        team = _Team(target, starts, random, pool, revise, settings.mesh)
         for rate in rates:
             trace = team.sample(settings, rate, give_up=rate != rates[-1])
             if trace is not None:
@@ -144,8 +148,9 @@ class _Team:
         random: np.random.Generator,
         pool: Pool,
         revise: Callable[[Any, Any], Any],
+        mesh: Mesh | None,
     ) -> None:
-        self.random, self.pool, self.revise = random, pool, revise
+        self.random, self.pool, self.revise, self.mesh = random, pool, revise, mesh
         self._begin(target, starts)
         size = starts.shape[1]
         unit = np.eye(size) if size <= _MOST_DENSE else np.ones(size)
@@ -193,27 +198,41 @@ class _Team:
         self.warm = True
 
     def _advance(self, length: int, rate: float, depth: int, give_up: bool) -> Trace:
-        tuning = _Tuning(*self.mass, np.float64(rate), np.int64(depth))
-        kernel, pieces = compiled(_transitions, 1, "potential", "layout", "forward"), []
-
-        def advance(turn: tuple[_Chain, np.ndarray, int]) -> tuple[_Chain, Trace]:
-            chain, trace = jax.tree.map(np.asarray, kernel(*turn, tuning, *self.target))
-            return chain, Trace(*(part[: turn[2]] for part in trace))
-
+        tuning, pieces = _Tuning(*self.mass, np.float64(rate), np.int64(depth)), []
+        move = self._on_threads if self.mesh is None else self._on_devices
         for done in range(0, length, _CHUNK):
             count = int(min(_CHUNK, length - done))
             seeds = self.random.integers(2**62, size=len(self.chains))
-            # The very first call is made alone, so that only one thread ever compiles.
-            each = self.pool.each if self.chains[0].gradient.any() else map
-            turns = [(*pair, count) for pair in zip(self.chains, seeds, strict=True)]
-            chains, traces = zip(*each(advance, turns), strict=True)
-            self.chains = list(chains)
-            pieces.append(Trace(*map(np.stack, zip(*traces, strict=True))))
+            self.chains, trace = move(seeds, count, tuning)
+            pieces.append(Trace(*(part[:, :count] for part in trace)))
             self.done += count
             self.report(self.done)
             if give_up and pieces[-1].diverging.any():
                 break
         return Trace(*(np.concatenate(parts, axis=1) for parts in zip(*pieces, strict=True)))
+
+    def _on_threads(self, seeds: Value, count: int, tuning: _Tuning) -> tuple[list[_Chain], Trace]:
+        kernel = compiled(_transitions, 1, "potential", "layout", "forward")
+
+        def advance(turn: tuple[_Chain, np.ndarray]) -> tuple[_Chain, Trace]:
+            return jax.tree.map(np.asarray, kernel(*turn, count, tuning, *self.target))
+
+        # The very first call is made alone, so that only one thread ever compiles.
+        each = self.pool.each if self.chains[0].gradient.any() else map
+        chains, traces = zip(*each(advance, zip(self.chains, seeds, strict=True)), strict=True)
+        return list(chains), _stacked(traces)
+
+    def _on_devices(self, seeds: Value, count: int, tuning: _Tuning) -> tuple[list[_Chain], Trace]:
+        kernel = compiled(_of_all, 1, "potential", "layout", "forward", "width", "mesh")
+        target = self.target._replace(data=on_every_device(self.target.data))
+        width = len(seeds) if accelerated(self.mesh) else 1
+        moved = kernel((_stacked(self.chains), seeds), count, tuning, *target, width, self.mesh)
+        chains, trace = fetched(moved, len(seeds), self.mesh)
+        return [take(chains, row) for row in range(len(seeds))], trace
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
 def _afresh(chain: _Chain) -> tuple:
@@ -253,6 +272,26 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 def _each(positions: Array, data: Any, potential: Potential, layout: Hashable) -> tuple[Array, Any]:
     return jax.vmap(lambda position: potential(position, data, layout))(positions)
+
+
+def _of_all(
+    turns: tuple[_Chain, Array],
+    count: Array,
+    tuning: _Tuning,
+    potential: Potential,
+    data: Any,
+    layout: Hashable,
+    forward: bool,
+    width: int,
+    mesh: Mesh,
+) -> tuple[_Chain, Trace]:
+    """`_transitions` of each chain from its seed, shared among the devices."""
+
+    def one(given: tuple[Array, _Tuning, Any], turn: tuple[_Chain, Array]) -> tuple[_Chain, Trace]:
+        count, tuning, data = given
+        return _transitions(*turn, count, tuning, potential, data, layout, forward)
+
+    return each_row(one, (count, tuning, data), turns, width, mesh)
 
 
 def _transitions(

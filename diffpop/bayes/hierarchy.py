@@ -39,6 +39,7 @@ from diffpop.inference.form import Options
 from diffpop.inference.problem import Problem, prepare
 from diffpop.inference.series import bucket
 from diffpop.inference.uncertainty import generator
+from diffpop.simulation.devices import Devices, flat_mesh
 
 
 class _Layout(NamedTuple):
@@ -66,6 +67,7 @@ def sample_hierarchical(
     chains: int = 4,
     target_accept: float | None = None,
     progress: bool | None = None,
+    devices: Devices = None,
     **options: Any,
 ) -> HierarchicalPosterior:
     """Fit one law to several populations, whose `pooled` parameters come from one distribution.
@@ -81,7 +83,8 @@ def sample_hierarchical(
             populations, of the logarithm if the parameter is positive. For any other parameter,
             the prior that each population has separately.
     """
-    settings, random = Settings(draws, warmup, chains, target_accept, progress), generator(key)
+    settings = Settings(draws, warmup, chains, target_accept, progress, flat_mesh(devices))
+    random = generator(key)
     problems = _problems(law, populations, checked_options(options))
     members, given = list(problems.values()), given_priors(priors)
     slots = _pooled_slots(members, pooled, given)

@@ -28,6 +28,7 @@ from diffpop.inference.coordinates import Slot
 from diffpop.inference.uncertainty import generator
 from diffpop.observation.ties import split_entry
 from diffpop.simulation import Model
+from diffpop.simulation.devices import Devices, flat_mesh
 
 _CANDIDATES = 60  # starting points tried for each chain
 
@@ -57,6 +58,7 @@ def sample_model(
     progress: bool | None = None,
     demographic: bool = True,
     environmental: bool = True,
+    devices: Devices = None,
 ) -> ModelPosterior:
     """Draw from the posterior of any model's parameters, by NUTS on the Kalman likelihood.
 
@@ -71,7 +73,8 @@ def sample_model(
 
     The other arguments are those of `log_likelihood` and of `sample`.
     """
-    settings, random = Settings(draws, warmup, chains, target_accept, progress), generator(key)
+    settings = Settings(draws, warmup, chains, target_accept, progress, flat_mesh(devices))
+    random = generator(key)
     if is_transformed((model, initial, data)):
         raise InputError("sample_model cannot be transformed by JAX. log_likelihood can.")
     with float64():

@@ -26,6 +26,7 @@ from diffpop.inference.problem import Problem, prepare
 from diffpop.inference.search import stack
 from diffpop.inference.starts import starts_for
 from diffpop.inference.uncertainty import generator
+from diffpop.simulation.devices import Devices, flat_mesh
 
 CANDIDATES = 250  # starting points tried for each chain
 
@@ -52,6 +53,7 @@ def sample(
     covariates: Mapping[str, str | Sequence[str]] | None = None,
     index: bool = False,
     restart: bool = False,
+    devices: Devices = None,
 ) -> Posterior:
     """Draw from the posterior of a growth law, given counts and recorded losses, by NUTS.
 
@@ -68,6 +70,8 @@ def sample(
         target_accept: The acceptance rate to tune to: higher is safer and slower. By default 0.9,
             and if a transition then diverges, all is drawn again at 0.99.
         progress: Whether to show a bar on standard error. By default, in a terminal or notebook.
+        devices: A JAX mesh or list of devices to share the chains among instead, which may span
+            several processes. Each process gets the whole posterior.
 
     >>> import jax, diffpop as dp
     >>> rhino = dp.datasets.load("hluhluwe_white_rhino")
@@ -78,7 +82,8 @@ def sample(
     options = Options(
         noise, scale, step, dt, losses, breaks, fixed, survey_error, covariates, index, restart
     )
-    settings, random = Settings(draws, warmup, chains, target_accept, progress), generator(key)
+    settings = Settings(draws, warmup, chains, target_accept, progress, flat_mesh(devices))
+    random = generator(key)
     problem = prepare(law, surveys, options, check_size=False)
     posterior = sample_problem(problem, priors_for(problem, priors), settings, random)
     posterior._warn()
