@@ -48,13 +48,27 @@ def assert_same(shared, alone):
     assert 0.1 < alone["rate"] < 0.25
 
 
+def assert_same_inferences(shared, alone, devices, extra):
+    for name in ("value_and_slope", "draws", extra):
+        found, expected = shared["inferences"][name], alone["inferences"][name]
+        assert (found["devices"], expected["devices"]) == (devices, 1), name
+        assert found["numbers"] == pytest.approx(expected["numbers"], rel=1e-4), name
+    chains = np.reshape(alone["inferences"]["draws"]["numbers"], (4, 10))
+    assert len(set(chains[:, -1])) == 4
+
+
 def test_three_devices(on_one_machine):
     assert_same(on_one_machine["shared"], on_one_machine["alone"])
+
+
+def test_filters_and_chains_on_three_devices(on_one_machine):
+    assert_same_inferences(on_one_machine["shared"], on_one_machine["alone"], 3, "states")
 
 
 def test_two_processes_agree_and_one_ends_when_the_other_dies(on_one_machine, tmp_path):
     answers, (survivor, lost) = launch(2, "lose-one", tmp_path)
     for answer in answers:
         assert_same(answer["shared"], on_one_machine["alone"])
+        assert_same_inferences(answer["shared"], on_one_machine["alone"], 2, "fit")
     assert lost == 9
     assert survivor != 0
