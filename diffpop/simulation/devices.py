@@ -36,6 +36,8 @@ def flat_mesh(devices: Devices) -> Mesh | None:
             f"devices has none that belongs to process {jax.process_index()}. Give jax.devices() "
             "in every process, or jax.local_devices() for work of its own."
         )
+    if not (context := jax.sharding.get_abstract_mesh()).empty and context != mesh.abstract_mesh:
+        raise InputError("devices cannot be used inside jax.set_mesh. Make this call outside it.")
     return mesh
 
 

@@ -83,6 +83,12 @@ def test_devices_with_nothing_to_share_are_refused(call):
         call(MODEL, 50, DATA, devices=jax.devices() * 2, **PARTICLE)
 
 
+def test_devices_are_refused_inside_another_mesh():
+    mesh = jax.make_mesh((1,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
+    with jax.set_mesh(mesh), pytest.raises(dp.InputError, match="Make this call outside it"):
+        dp.log_likelihood(MODEL, 50, DATA, devices=mesh, **PARTICLE)
+
+
 def test_every_sampler_checks_its_devices():
     surveys = dp.Surveys(np.arange(5.0), [50, 57, 60, 66, 71])
     for sample, given in (
