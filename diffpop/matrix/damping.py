@@ -1,7 +1,11 @@
 """How fast, and with what oscillation, a population settles to its stable structure."""
 
+from functools import partial
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Complex, Float
 
 from diffpop._errors import InputError
@@ -83,38 +87,79 @@ def _period(root: Array) -> Array:
     return replaced(angle == 0, jnp.inf, 2 * jnp.pi / jnp.where(angle == 0, 1, angle))
 
 
+def _root(A: Array, position: Array) -> Array:
+    return _chosen(A, _search(jax.lax.stop_gradient(A), position))
+
+
+class _Spectrum(NamedTuple):
+    """One root, all the roots, their moduli with NaN for the growth rate, and their matrix."""
+
+    root: Array
+    roots: Array
+    moduli: Array
+    matrix: Array
+
+
 @jax.jit
-def _search(A: Array, position: Array) -> tuple[Array, Array, Array]:
-    """A root, the stage with most weight in it, and whether it is smooth in the entries."""
+def _search(A: Array, position: Array) -> _Spectrum:
     eps = jnp.finfo(A.dtype).eps
     valid = jnp.isfinite(A).all()
     reach = reachable(A > 0)
     # Links between classes change no root, but would blur those that two classes share.
     A = balanced(jnp.where(valid & reach & reach.T, A, 0))
-    roots, left, right = jax.lax.linalg.eig(A)
+    # No vectors are asked for. A value needs none, and a GPU has left ones found by the host.
+    roots = jnp.linalg.eigvals(A)
     first = roots.real.argmax()
     roots = jnp.where(abs(roots) < TIE * eps * roots.real.max(), 0, roots)
-    chosen = jnp.argsort(-abs(roots).at[first].set(jnp.inf))[position]
-    root, v, w = roots[chosen], left[:, chosen].conj(), right[:, chosen]
-    error = TIE * eps * dot(abs(v), A, abs(w)) / abs(dot(v, w))
-    repeats = (abs(roots - root) <= error).sum()
-    rivals = (abs(abs(roots) - abs(root)) <= error).at[first].set(False).sum()
-    smooth = (repeats == 1) & (rivals == jnp.where(root.imag == 0, 1, 2))
-    root = jax.lax.complex(root.real, abs(root.imag))
-    return spoiled_unless(valid, root), abs(v * w).argmax(), smooth
+    root = roots[jnp.argsort(-abs(roots).at[first].set(jnp.inf))[position]]
+    root = spoiled_unless(valid, jax.lax.complex(root.real, abs(root.imag)))
+    return _Spectrum(root, roots, abs(roots).at[first].set(jnp.nan), A)
 
 
 @jax.custom_jvp
-def _root(A: Array, position: Array) -> Array:
-    return _search(A, position)[0]
+def _chosen(A: Array, spectrum: _Spectrum) -> Array:
+    """The root that was found, with its derivatives for `A`."""
+    return spectrum.root
 
 
-@_root.defjvp
-def _root_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    A, position = primals
-    root = _root(A, position)
-    _, stage, smooth = _search(jax.lax.stop_gradient(A), position)
+@_chosen.defjvp
+def _chosen_jvp(
+    primals: tuple[Array, _Spectrum], tangents: tuple[Array, Any]
+) -> tuple[Array, Array]:
+    A, spectrum = primals
+    root = _chosen(A, spectrum)
+    stage, smooth = _examined(jax.lax.stop_gradient(spectrum))
     return root, (_gradient(A, root, stage, smooth) * tangents[0]).sum()
+
+
+@jax.jit
+def _examined(spectrum: _Spectrum) -> tuple[Array, Array]:
+    """The stage with most weight in the root, and whether the root is smooth in the entries."""
+    root, roots, moduli, A = spectrum
+    v, w = _vectors(A, root)
+    error = TIE * jnp.finfo(A.dtype).eps * dot(abs(v), A, abs(w)) / abs(dot(v, w))
+    repeats = (abs(roots - root) <= error).sum()
+    rivals = (abs(moduli - abs(root)) <= error).sum()
+    return abs(v * w).argmax(), (repeats == 1) & (rivals == jnp.where(root.imag == 0, 1, 2))
+
+
+def _vectors(A: Array, root: Array) -> tuple[Array, Array]:
+    """A root's left and right vectors, by inverse iteration."""
+    size = jnp.where(A.any(), A.max(), 1)
+    identity, eps = jnp.eye(len(A), dtype=A.dtype), jnp.finfo(A.dtype).eps
+    factors, _, order = jax.lax.linalg.lu((A - root * identity) / size)
+    # The matrix is meant to be singular, so a pivot that is lost to rounding gets a small value.
+    factors = jnp.where((identity > 0) & (abs(factors) < eps**2), eps**2, factors)
+    lower = partial(solve_triangular, factors, lower=True, unit_diagonal=True)
+    upper = partial(solve_triangular, factors)
+
+    def unit(vector: Array) -> Array:
+        return vector / abs(vector).max()
+
+    # Each vector's conjugate is the best start for the other, however near to defective the root.
+    w = unit(upper(jnp.ones(len(A), root.dtype)))
+    v = unit(lower(upper(w.conj(), trans="T"), trans="T"))
+    return v[jnp.argsort(order)], unit(upper(lower(v.conj())))
 
 
 @jax.jit

@@ -49,6 +49,14 @@ def test_no_derivative_at_a_repeated_root_or_a_tie_in_modulus(A):
     assert np.isnan(gradient).all()
 
 
+def test_no_derivative_at_a_defective_root_that_rounding_splits():
+    axes = np.linalg.qr(np.array([[1.0, 2, 0], [1, -1, 3], [1, 0, -1]]))[0]
+    A = 1 + axes @ np.array([[0, 0, 0], [0, 0.5, 0.3], [0, 0, 0.5]]) @ axes.T
+    value, gradient = jax.value_and_grad(m.damping_ratio)(A)
+    assert value == pytest.approx(6)
+    assert np.isnan(gradient).all()
+
+
 def test_a_second_root_of_zero():
     assert m.damping_ratio(np.full((3, 3), 0.3)) == np.inf
     assert m.half_life(np.full((3, 3), 0.3)) == 0
