@@ -11,6 +11,7 @@ import numpy as np
 from diffpop._runtime import traces
 from diffpop._runtime.blocks import by_blocks
 from diffpop._runtime.compiling import compiled
+from diffpop._runtime.settings import on_cpu
 from diffpop.inference.form import Form
 
 BLOCK = 32
@@ -29,7 +30,9 @@ def kernel_of(function: Callable, effort: int, /, **static: Any) -> Callable:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with _loading(function, *static.values()):
             program = _kept(function, effort, tuple(static.items()), tree, shapes)
-        return program(*leaves)
+        # Its own results are committed to a device, and if fed back would have it compiled again.
+        found = program(*leaves)
+        return tuple(map(np.asarray, found)) if on_cpu() else found
 
     return run
 

@@ -1,5 +1,6 @@
 """A fit from a kept trace is the fit that tracing afresh gives."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -18,10 +19,12 @@ def rate(folder, law=dp.growth.Exponential, scale="log"):
         return dp.fit(law, SURVEYS, scale=scale).params["r"]
 
 
-def test_a_trace_is_kept_reused_mended_and_retired(tmp_path, monkeypatch):
+def test_a_trace_is_kept_reused_mended_and_retired(tmp_path, monkeypatch, caplog):
     slope = pytest.approx(np.polyfit(TIME, np.log(SURVEYS.count), 1)[0], rel=1e-6)
-    assert rate(tmp_path) == slope
+    with jax.log_compiles():
+        assert rate(tmp_path) == slope
     file, _ = tmp_path.iterdir()  # The likelihood and the optimiser.
+    assert caplog.text.count("Compiling jit(call)") == 2
     whole = file.read_bytes()
 
     with monkeypatch.context() as patch:
