@@ -73,9 +73,16 @@ class Findings:
 
 
 def find(
-    surveys: Surveys, settings: Settings, key: Any, advance: Callable[[str], None]
+    surveys: Surveys,
+    settings: Settings,
+    key: Any,
+    advance: Callable[[str], None],
+    preview: Callable[[Findings], None],
 ) -> Findings:
-    """Estimate the population, forecast the options and pick the removal. Call it in float64."""
+    """Estimate the population, forecast the options and pick the removal. Call it in float64.
+
+    `preview` is given the findings early: with no classical fits, and then without their advice.
+    """
     check_record(surveys)
     advance("Separating survey error from real change")
     record, variance = record_of(surveys), settings.demographic_variance
@@ -85,9 +92,6 @@ def find(
             f"{surveys.source or 'Surveys'}: no population could give these counts with these "
             "losses and introductions. Check that all the columns are in the same unit."
         )
-    history, change = history_of(posterior)
-    deaths = _death_rate(surveys, history) if settings.death_rate is None else settings.death_rate
-    turnover = Turnover(deaths, posterior.variance + deaths if variance is None else variance)
     monitoring, process_sd = _monitoring(posterior), posterior.traits.process_sd @ posterior.weights
     noise = candidates.noise_for(surveys, settings.noise, float(process_sd), monitoring.cv)
 
@@ -98,6 +102,11 @@ def find(
             pool.submit(candidates.fitted, name, surveys, noise, settings.max_rate)
             for name in reversed(candidates.LAWS)
         ]
+        history, change = history_of(posterior)
+        deaths = (
+            _death_rate(surveys, history) if settings.death_rate is None else settings.death_rate
+        )
+        turnover = Turnover(deaths, posterior.variance + deaths if variance is None else variance)
         random = generator(key)
         futures = posterior.futures(settings.replicates, random)
         futures = today_of(futures, surveys, turnover, random)
@@ -108,10 +117,34 @@ def find(
         advance("Searching for the best rules")
         rules, estimates = tuple(outlook.best_rules(removal)), _estimates(futures, posterior)
         fastest = settings.max_rate or float(estimates["max_rate"][2])
-        tested = backtest(surveys, posterior)
+        found = Findings(
+            surveys=surveys,
+            settings=settings,
+            recommended_removal=removal,
+            sustainable=options[0].passes,
+            simulation_range=outlook.simulation_range(removal),
+            now=present_time(surveys),
+            today=outlook.today,
+            floor=outlook.floor,
+            recent_removal=recent,
+            options=options,
+            rules=rules,
+            models=(),
+            noise=noise,
+            change=change,
+            turnover=turnover,
+            monitoring=monitoring,
+            pbr=_yardstick(outlook, max(fastest - deaths, 0.0), monitoring),
+            estimates=estimates,
+            effective_points=posterior.effective_points,
+            history=history,
+            backtest=backtest(surveys, posterior),
+        )
+        preview(found)
 
         advance("Fitting the classical models")
         family = candidates.weighed([one for job in classical[::-1] for one in job.result()])
+        preview(dataclasses.replace(found, models=tuple(map(Verdict, family))))
         keys = list(jax.random.split(key, len(family)))
 
         def judged(index: int) -> Verdict:
@@ -119,29 +152,7 @@ def find(
 
         # Sampling has threads of its own.
         models = tuple((map if settings.bayes else pool.each)(judged, range(len(family))))
-    return Findings(
-        surveys=surveys,
-        settings=settings,
-        recommended_removal=removal,
-        sustainable=options[0].passes,
-        simulation_range=outlook.simulation_range(removal),
-        now=present_time(surveys),
-        today=outlook.today,
-        floor=outlook.floor,
-        recent_removal=recent,
-        options=options,
-        rules=rules,
-        models=models,
-        noise=noise,
-        change=change,
-        turnover=turnover,
-        monitoring=monitoring,
-        pbr=_yardstick(outlook, max(fastest - deaths, 0.0), monitoring),
-        estimates=estimates,
-        effective_points=posterior.effective_points,
-        history=history,
-        backtest=tested,
-    )
+    return dataclasses.replace(found, models=models)
 
 
 def _death_rate(surveys: Surveys, history: History) -> float:

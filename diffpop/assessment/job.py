@@ -9,6 +9,7 @@ import numpy as np
 from diffpop._errors import InputError, held_warnings
 from diffpop._options import option
 from diffpop._runtime.settings import float64
+from diffpop.assessment import charts
 from diffpop.assessment.findings import find
 from diffpop.assessment.report import Assessment
 from diffpop.assessment.settings import Settings
@@ -71,7 +72,7 @@ def assess(
     table = surveys if isinstance(surveys, Surveys) else read_surveys(surveys)
     with float64():
         animals, tell = _in_animals(table, settings.unit), progress or (lambda stage: None)
-        found = find(animals, settings, jax.random.key(seed), tell)
+        found = find(animals, settings, jax.random.key(seed), tell, charts.begin)
     return Assessment(**vars(found), seed=seed)
 
 

@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 from markupsafe import Markup
 
 from diffpop.assessment import _words as words
+from diffpop.assessment import charts
 from diffpop.assessment._cautions import cautions
 from diffpop.assessment._words import animals
 from diffpop.assessment.findings import Findings
@@ -137,26 +137,24 @@ class Assessment(Findings, Report):
         return "Removal advice", described(self.surveys), self.seed
 
     def _parts(self) -> Iterator[Part]:
-        from diffpop.assessment import figures
-
         tables = self._marked_tables()
         missed, warned = len(self.surveys.cautions), self.warnings()
         yield from (Answer(words.headline(self), "answer headline"), Warnings(warned[:missed]))
-        yield Drawing(partial(figures.forecast, self), words.FORECAST)
+        yield Drawing(charts.forecast(self), words.FORECAST)
         yield from (Warnings(warned[missed:]), *words.alternatives(self))
         yield from (Heading("The options"), words.options(self), tables["options"])
-        yield Drawing(partial(figures.removal_options, self), "An option must pass on both sides.")
+        yield Drawing(charts.removal_options(self), "An option must pass on both sides.")
         yield from (tables["rules"], words.rules(self))
         if self.backtest:
             yield Heading("How it would have forecast the last years")
-            yield Drawing(partial(figures.backtest, self), words.backtest(self.backtest))
+            yield Drawing(charts.backtest(self), words.backtest(self.backtest))
         yield from (Heading("What the counts show"), words.ESTIMATED, tables["estimates"])
         if self.models:
             yield from (Heading("The classical fits"), words.MODELS, words.classical(self))
             caption = "Each fit's estimate of abundance."
             if self.noise.structure == "process":
                 caption = "What each fit predicts from the survey before."
-            yield from (tables["models"], Drawing(partial(figures.assessed_models, self), caption))
+            yield from (tables["models"], Drawing(charts.assessed_models(self), caption))
         for candidate in (one.candidate for one in self.models):
             notes = [f"It has no weight: {candidate.excluded}."] * bool(candidate.excluded)
             notes += [text for text in candidate.fit.warnings if text not in self.surveys.warnings]

@@ -51,11 +51,14 @@ def command(
     given = dict(locals())
     import jax
 
-    from diffpop.assessment import Assessment, Settings, assess
     from diffpop.readers import read_surveys
+    from diffpop.report.painter import painting
 
     table = common.read_table(read_surveys, given, population=population)
-    asked = common.fields_of(Settings, given | {"removals": removal or ()})
-    work = functools.partial(assess, table, key=jax.random.key(seed), **asked)
-    name = f"{common.locate(surveys).stem}-assessment"
-    return deliver(Assessment, lambda tell: work(progress=tell), name, out, overwrite, seed)
+    with painting():  # The painter loads Matplotlib during this import.
+        from diffpop.assessment import Assessment, Settings, assess
+
+        asked = common.fields_of(Settings, given | {"removals": removal or ()})
+        work = functools.partial(assess, table, key=jax.random.key(seed), **asked)
+        name = f"{common.locate(surveys).stem}-assessment"
+        return deliver(Assessment, lambda tell: work(progress=tell), name, out, overwrite, seed)

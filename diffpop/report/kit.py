@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from diffpop.report.output import json_text, write_files
 from diffpop.report.page import render
+from diffpop.report.painter import Chart
 from diffpop.results import Table
 
 
@@ -41,6 +42,10 @@ class Drawing(NamedTuple):
 
     draw: Callable[[], Any]
     caption: str
+
+    def figure(self) -> Any:
+        """A `Chart` stays undrawn, since a painter may have its image ready."""
+        return self.draw if isinstance(self.draw, Chart) else self.draw()
 
 
 # Text is a paragraph, escaped unless it is `Markup`. None is a part that this report lacks.

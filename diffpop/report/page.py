@@ -5,9 +5,7 @@ Templates import what they need from `macros.html`, and format values with the f
 
 import base64
 import functools
-import io
 import math
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +13,7 @@ import jinja2
 import numpy as np
 
 from diffpop import __version__
+from diffpop.report.painter import Chart, png
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,14 +93,9 @@ def described(surveys: "Surveys") -> str:
     return f"{name}: {span}" if name else span
 
 
-def inline(figure: "Figure") -> str:
+def inline(figure: "Figure | Chart") -> str:
     """A figure as the address of an image that is held in the page itself."""
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        # A script that the font lacks shows as boxes, which needs no warning for each letter.
-        warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        figure.savefig(image, format="png", dpi=170)
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")
+    return "data:image/png;base64," + base64.b64encode(png(figure)).decode("ascii")
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import pickle
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from typer.testing import CliRunner
 import diffpop as dp
 from diffpop.assessment.candidates import CHANGE, Noise, fitted
 from diffpop.cli import application
+from diffpop.report import painter
 
 pytestmark = pytest.mark.usefixtures("optimised_module")
 
@@ -18,12 +20,22 @@ KEY = jax.random.key(0)
 QUICK = {"key": KEY, "replicates": 2000}
 
 
-def test_black_rhino_from_the_command_line(tmp_path):
+def test_black_rhino_from_the_command_line(tmp_path, monkeypatch):
+    begun, shown, png = [], [], painter.png
+    monkeypatch.setattr(painter, "is_painting", lambda: True)
+    monkeypatch.setattr(painter, "begin", lambda chart: begun.append(pickle.dumps(chart)))
+    monkeypatch.setattr(
+        "diffpop.report.page.png", lambda chart: shown.append(pickle.dumps(chart)) or png(chart)
+    )
     table = tmp_path / "<b>park$.csv"
     table.write_text(dp.datasets.path("hluhluwe_black_rhino").read_text())
     arguments = ["assess", str(table), "--replicates", "2000", "--seed", "7", "--removal", "3"]
     result = CliRunner().invoke(application(), [*arguments, "--out", str(tmp_path), "--json"])
     assert result.exit_code == 0, result.output
+    # A painter would have begun each figure early, and could read it without loading JAX.
+    assert len(begun) == 4
+    assert begun == shown
+    assert not any(b"jax" in message or b"diffpop.data" in message for message in begun)
 
     document = json.loads(result.stdout)
     assert document == json.loads((tmp_path / "results.json").read_text())
