@@ -108,7 +108,9 @@ def fit_model(
     with float64():
         parts, problem = posed
         check_devices(swarm, problem, stochastic.FEW_POINTS)
-        landscape = Landscape(parts, problem, Free.of(parts, chosen(parts, free)), swarm)
+        masks = chosen(parts, free)
+        problem = problem.for_particles(masks) if swarm else problem
+        landscape = Landscape(parts, problem, Free.of(parts, masks), swarm)
         examined(landscape.problem_at(landscape.start), landscape.swarm)  # This names a fault.
         found = landscape.maximum(plan)
         # Only some processes may go on to read the fit, so it must never wait for the others.

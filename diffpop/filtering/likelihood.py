@@ -69,6 +69,7 @@ def log_likelihood(
     problem = pose(model, initial, data, demographic, environmental, key if swarm else NO_KEY)[1]
     check_devices(swarm, problem)
     swarm = swarm if problem.series else None
+    problem = problem.for_particles() if swarm else problem
     if is_transformed(problem):
         value = particle.log_likelihood(problem, swarm) if swarm else kalman.log_likelihood(problem)
         traced = [x for x in jax.tree.leaves(problem) if eqx.is_inexact_array(x) and is_traced(x)]
@@ -112,6 +113,7 @@ def filter_states(
             1
         ]
         check_devices(swarm, problem)
+        problem = problem.for_particles() if swarm else problem
         found = described(problem, swarm, checked_level(level))
     for caution in found.warnings:
         warn(caution)

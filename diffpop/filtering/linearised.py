@@ -1,5 +1,6 @@
 """Draws as their means plus an error, so that a step's derivatives give its covariance."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -35,7 +36,8 @@ class Linearised(Luck):
     """
 
     def __init__(self, setup: Setup, errors: Value = None, doubts: Value = None) -> None:
-        super().__init__(setup, jnp.uint32(0))
+        # Whole matrices give the exact derivative for a move that is not possible.
+        super().__init__(dataclasses.replace(setup, widths=()), jnp.uint32(0))
         self._errors, self._doubts = errors, doubts
         self._variances, self._kinds, self._margins = [jnp.zeros(0)], [], [jnp.zeros(0)]
 

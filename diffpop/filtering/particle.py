@@ -20,6 +20,7 @@ from diffpop.filtering.problem import Problem, at_time
 from diffpop.gradients.audit import audited, find_steps, refuse_hidden_parameters, refuse_steps
 from diffpop.gradients.score import ScoredLuck
 from diffpop.random.philox import streams, uniform_at
+from diffpop.simulation.moves import differentiating
 from diffpop.simulation.setup import Setup
 from diffpop.simulation.step import Carry, Luck, after_step, begin, first_state, step
 from diffpop.simulation.tangents import along, moving_leaves, refusing_derivatives
@@ -198,7 +199,9 @@ def slopes(given: tuple[Any, Any], index: Value, swarm: Swarm) -> tuple[Array, A
     """An island's log-likelihood; and for what moves, its gradient and that of `Island.blind`."""
 
     def both(moving: Any) -> tuple[Array, Array]:
-        found = island(eqx.combine(moving, given[1]), index, swarm, "score")
+        problem = eqx.combine(moving, given[1])
+        setup = differentiating(problem.setup, moving.parts.model)
+        found = island(dataclasses.replace(problem, setup=setup), index, swarm, "score")
         return jnp.stack([found.terms.sum(), found.blind]), found.terms.sum()
 
     gradients, value = jax.jacrev(both, has_aux=True)(given[0])

@@ -31,6 +31,7 @@ from diffpop.observation.base import Observation, Study, with_fields
 from diffpop.observation.ties import Named, Tie, tied
 from diffpop.simulation.draws import is_draws
 from diffpop.simulation.model import Model
+from diffpop.simulation.moves import loosened, measured
 from diffpop.simulation.preparing import on_axes, prepare
 from diffpop.simulation.state import State
 from diffpop.simulation.step import first_state
@@ -68,6 +69,16 @@ class Problem(eqx.Module):
 
     def placed(self, values: Mapping[str, Value]) -> "Problem":
         return dataclasses.replace(self, parts=self.parts.placed(values))
+
+    def for_particles(self, free: Mapping[str, Any] | None = None) -> "Problem":
+        """The problem with only its possible moves drawn. `free` marks entries that will change."""
+        if self.setup is None:
+            return self
+        setup = measured(dataclasses.replace(self.setup, model=self.parts.model))
+        known, masks = self.parts.parameters() if free else {}, (free or {}).items()
+        opened = [name for name, mask in masks if np.any(mask & (known[name].value == 0))]
+        setup = dataclasses.replace(loosened(setup, opened), model=None)
+        return dataclasses.replace(self, setup=setup)
 
     def keyed(self, words: Value) -> "Problem":
         return dataclasses.replace(self, setup=dataclasses.replace(self.setup, words=words))

@@ -1,7 +1,7 @@
 """Predict a statistic from each step's state, so that a score need only explain the surprise.
 
-Any prediction that does not look ahead leaves the gradient unbiased. Each half of a block is
-predicted by a regression fitted to the other half, one for each short stretch of steps.
+Any prediction that does not look ahead leaves the gradient unbiased. Each half of a group of
+replicates is predicted by a regression fitted to the other half, one for each stretch of steps.
 """
 
 import dataclasses
@@ -43,8 +43,16 @@ def so_far(statistic: Callable[[Run], Array], run: Run) -> Float[Array, "checkpo
     return lax.map(stopped, jnp.arange(0, run.steps, _spacing(run.steps)))
 
 
+def predict(outcome: Array, total: Array, settled: Array, group: int) -> Array:
+    """`_in_group`, for each `group` of replicates."""
+    if len(outcome) == group:
+        return _in_group(outcome, total, settled)
+    given = (x.reshape(*x.shape[:-1], -1, group) for x in (outcome, total, settled))
+    return jax.vmap(_in_group, -2, -2)(*given).reshape(total.shape)
+
+
 @broadcasting()
-def predict(
+def _in_group(
     outcome: Float[Array, " replicate"],
     total: Float[Array, "step replicate"],
     settled: Float[Array, "checkpoint replicate"],

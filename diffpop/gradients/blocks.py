@@ -1,6 +1,5 @@
 """Sums over replicates, block by block, on threads, on a mesh or inside the caller's program."""
 
-import dataclasses
 import functools
 import itertools
 import operator
@@ -12,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.sharding import Mesh
 from jaxtyping import Array
 
@@ -27,7 +27,7 @@ from diffpop.simulation.devices import on_every_device, shared_out
 from diffpop.simulation.ensemble import moves_drawn
 from diffpop.simulation.faults import first_fault
 from diffpop.simulation.setup import Setup
-from diffpop.simulation.sizes import block_size
+from diffpop.simulation.sizes import block_size, widest
 
 T = TypeVar("T")
 
@@ -60,7 +60,8 @@ def value_sums(
 ) -> Sums:
     """The statistic alone, in blocks of at `most` so many on a CPU."""
     size = value_block(problem.setup, replicates, most)
-    total = summed(_values, problem, replicates, size, mesh)
+    wide = widest(size, problem.setup.cells, _recorded(problem.setup), replicates)
+    total = summed(_values, problem, replicates, size, mesh, wide)
     refuse_broken(problem, total.value, replicates)
     return total
 
@@ -74,9 +75,12 @@ def value_block(setup: Setup, replicates: int, most: int | None = None) -> int:
     """The size of a block of runs that are not differentiated. `most` holds only on a CPU."""
     if replicates <= 2:
         return 2  # A model with no noise needs only the smallest block, which has two halves.
-    recorded = (setup.steps + 1) * (2 + setup.cells)
-    size = block_size(setup.cells, moves_drawn(setup), recorded, replicates)
+    size = block_size(setup.cells, moves_drawn(setup), _recorded(setup), replicates)
     return min(size, most) if most and on_cpu() else size
+
+
+def _recorded(setup: Setup) -> int:
+    return (setup.steps + 1) * (2 + setup.cells)
 
 
 def refuse_broken(problem: Problem, value: Value, replicates: int) -> None:
@@ -86,15 +90,23 @@ def refuse_broken(problem: Problem, value: Value, replicates: int) -> None:
 
 
 def summed(
-    work: Callable[..., T], given: Any, replicates: Value, size: int, mesh: Mesh | None
+    work: Callable[..., T],
+    given: Any,
+    replicates: Value,
+    size: int,
+    mesh: Mesh | None,
+    wide: int | None = None,
 ) -> T:
     """The sum of `work(given, indices, counted)` over blocks of `size` replicates.
 
-    Outside a transformation the result is NumPy's.
+    Inside the caller's program they may be `wide`. Outside a transformation the result is NumPy's.
     """
     if is_transformed(given):
         given = given if mesh is None else on_every_device(given)
-        return _all_blocks(work, given, jnp.asarray(replicates, jnp.uint32), size, mesh)
+        count = jnp.asarray(replicates, jnp.uint32)
+        if mesh is None and wide not in (None, size):
+            return _wide_blocks(work, given, count, size, wide)
+        return _all_blocks(work, given, count, size, mesh)
     if mesh is not None:
         count = np.asarray(replicates, np.uint32)
         return jax.tree.map(
@@ -117,19 +129,23 @@ def summed(
         return functools.reduce(functools.partial(jax.tree.map, np.add), blocks)
 
 
-@dataclasses.dataclass(frozen=True)
-class Together:
-    """`work` on several blocks of `size` at once, as an accelerator wants them."""
+@eqx.filter_jit
+def _wide_blocks(work: Callable[..., T], given: Any, count: Array, size: int, wide: int) -> T:
+    """Under `vmap` the batch gives the width, and more would only take memory."""
+    arrays, rest = eqx.partition((given, count), eqx.is_array)
 
-    work: Callable[..., Any]
-    size: int
+    def blocks(arrays: Any, size: int) -> T:
+        return _all_blocks(work, *eqx.combine(arrays, rest), size, None)
 
-    def __call__(self, given: Any, indices: Array, counted: Array) -> Any:
-        if len(indices) == self.size:
-            return self.work(given, indices, counted)
-        blocks = indices.reshape(-1, self.size), counted.reshape(-1, self.size)
-        each = jax.vmap(functools.partial(self.work, given))(*blocks)
-        return jax.tree.map(lambda x: x.sum(0), each)
+    whole = custom_vmap(lambda arrays: blocks(arrays, wide))
+
+    @whole.def_vmap
+    def _(_size: int, batched: list[Any], arrays: Any) -> tuple[T, Any]:
+        axes = jax.tree.map(lambda differs: 0 if differs else None, batched[0])
+        found = jax.vmap(lambda arrays: blocks(arrays, size), (axes,))(arrays)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return whole(arrays)
 
 
 def _block(work: Callable[..., T], given: Any, first: Value, count: Value, size: int) -> T:

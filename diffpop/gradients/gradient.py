@@ -17,7 +17,7 @@ from diffpop._jaxprs.lanes import over_replicates
 from diffpop.gradients import jumps
 from diffpop.gradients.audit import audited
 from diffpop.gradients.baseline import predict, so_far
-from diffpop.gradients.blocks import Sums, Together, refuse_broken, summed
+from diffpop.gradients.blocks import Sums, refuse_broken, summed
 from diffpop.gradients.plan import Plan
 from diffpop.gradients.problem import Problem
 from diffpop.gradients.score import ScoredLuck
@@ -25,7 +25,7 @@ from diffpop.simulation.ensemble import moves_drawn
 from diffpop.simulation.moves import differentiating
 from diffpop.simulation.path import follow
 from diffpop.simulation.setup import Setup
-from diffpop.simulation.sizes import at_once, power_of_two
+from diffpop.simulation.sizes import at_once, power_of_two, widest
 
 # Up to this many parameters, each replicate gathers its own gradient. That spares a sum over the
 # replicates in every step, which is slow. With more, as in a neural network, the sum is cheaper.
@@ -33,8 +33,8 @@ _FEW_PARAMETERS = 256
 # About how many numbers reverse mode holds for each step, and for each class and move in it.
 _HELD_PER_STEP, _HELD_PER_CLASS, _HELD_PER_MOVE = 24, 8, 4
 _MOST_HELD = 2**26
-# A few replicates get a smaller block. Scores need a larger one, to fit their baseline.
-_BLOCKS = (64, 512, 2048)
+# A few replicates get a smaller group. Scores need a larger one, to fit their baseline.
+_GROUPS = (64, 512, 2048)
 # A rate of 0 with a slope below this is the rounded tail of a curve, and no edge of a range.
 _FLAT = 1e-4
 
@@ -66,10 +66,11 @@ def gradient_sums(
     """
     parts = eqx.partition(problem, moving)
     held = _held(problem.setup, sum(map(np.size, jax.tree.leaves(parts[0]))) * apart)
-    size = _block(problem.setup, held, replicates)
-    together = at_once(size, held, -(-replicates // (1 if mesh is None else mesh.size)))
-    work = Together(_block_sums, size)
-    total = summed(work, (*parts, plan, apart), replicates, size * together, mesh)
+    group = _group(problem.setup, held, replicates)
+    share = -(-replicates // (1 if mesh is None else mesh.size))
+    size = group * at_once(group, held, share)
+    wide = widest(size, problem.setup.cells, held, replicates)
+    total = summed(_block_sums, (*parts, plan, apart, group), replicates, size, mesh, wide)
     refuse_broken(problem, total.value, replicates)
     return total
 
@@ -80,17 +81,19 @@ def _held(setup: Setup, own: int) -> int:
     return (setup.steps + 1) * each + 8 * own
 
 
-def _block(setup: Setup, held: int, replicates: int) -> int:
-    """The baseline is fitted block by block, so their size is the same on every kind of device."""
-    filled = max(size for size in _BLOCKS if size <= max(replicates, _BLOCKS[setup.whole]))
+def _group(setup: Setup, held: int, replicates: int) -> int:
+    """How many replicates share a baseline, on every kind of device. A block holds whole groups."""
+    filled = max(size for size in _GROUPS if size <= max(replicates, _GROUPS[setup.whole]))
     # Vectors need a few replicates, for which a large model may hold more.
     room = max(_MOST_HELD // held, min(4 * _MOST_HELD // held, 16))
     most = min(room, max(2**15 // setup.cells, 256), filled)
     return power_of_two(max(most, 2)) if replicates > 2 else 2
 
 
-def _block_sums(parts: tuple[Problem, Problem, Plan, bool], indices: Array, counted: Array) -> Sums:
-    moving, fixed, plan, apart = parts
+def _block_sums(
+    parts: tuple[Problem, Problem, Plan, bool, int], indices: Array, counted: Array
+) -> Sums:
+    moving, fixed, plan, apart, group = parts
     vector, unravel = ravel_pytree(moving)
 
     def whole(part: Problem) -> Problem:
@@ -116,7 +119,7 @@ def _block_sums(parts: tuple[Problem, Problem, Plan, bool], indices: Array, coun
     scored, any_broken = None, False
     if known is not None:
         scored, any_broken = _scored_pulls(
-            problem.setup, outcome, indices, counted, outputs, known, for_broken
+            problem.setup, outcome, indices, counted, outputs, known, for_broken, group
         )
 
     def backward(turn: Array) -> Array:
@@ -223,6 +226,7 @@ def _scored_pulls(
     outputs: _Pulled,
     known: _Known,
     last: int,
+    group: int,
 ) -> tuple[Callable[[Array], tuple[Any, Any]], Array]:
     """What multiplies the scores and the weights in each backward pass, and whether a jump broke.
 
@@ -230,15 +234,14 @@ def _scored_pulls(
     parameters that move that draw and no others, so the `last` pass looks for them.
     """
     values, steps = outputs.value, np.arange(setup.steps)[:, None, None]
-    chosen = jumps.choose(setup, indices, *known.blind)
-    effects = jumps.effects(outcome, indices, chosen, values)
+    chosen, effects = jumps.tried(setup, outcome, indices, known.blind, values)
     broken = ~jnp.isfinite(effects).all(0) & counted[None]
     # Marks of unequal sizes cannot cancel.
     marks = jnp.where(broken, np.sqrt(2 + np.arange(len(indices))), 0.0)
 
     def pulls(turn: Array) -> tuple[Any, Any]:
         used = counted & (turn < len(values))
-        surprises = _surprises(values[turn], known, turn, outputs.scores)
+        surprises = _surprises(values[turn], known, turn, outputs.scores, group)
         amounts = jnp.where(
             turn == last, marks, jnp.where(used[None] & ~broken, effects[turn], 0.0)
         )
@@ -253,16 +256,18 @@ def _scored_pulls(
     return pulls, broken.any()
 
 
-def _surprises(value: Array, known: _Known, entry: Array, scores: Any) -> tuple[Any, Any]:
+def _surprises(
+    value: Array, known: _Known, entry: Array, scores: Any, group: int
+) -> tuple[Any, Any]:
     """What the baseline leaves unexplained at the start, and at each step, if they have scores."""
     at_start = later = None
     if scores[0] is not None:
         # The start is drawn before any state is known, so only the other half's mean is fair.
-        others = jnp.repeat(value.reshape(2, -1).mean(1)[::-1], len(value) // 2)
+        means = value.reshape(-1, 2, group // 2).mean(2)
+        others = jnp.repeat(means[:, ::-1].ravel(), group // 2)
         at_start = value - jnp.where(jnp.isfinite(others), others, 0.0)
     if scores[1] is not None:
-        total = known.total
-        later = (
-            value[None] - predict(value, total, known.settled[:, entry]) if total.size else total
-        )
+        later = total = known.total
+        if total.size:
+            later = value[None] - predict(value, total, known.settled[:, entry], group)
     return at_start, later

@@ -101,17 +101,19 @@ class ScoredLuck(Luck):
         """Record the evidence of some draws, and return how far each is to jump in this run."""
         rate, slope, weight, jump, side = evidence
         record, shape = self._record, weight.shape
-        blind = (weight != 0) & (differentiated(rate) > 0)
+        blind = ((weight != 0) & (differentiated(rate) > 0)).ravel()
         side = jnp.where(weight != 0, side, 0.0)
-        score = record.score
+        # No draw has both a slope and a weight, so reverse mode need keep only their sum.
+        terms = ((weight if slope is None else slope + weight) * rate).ravel()
+        score, zeros = record.score, jnp.zeros_like(terms)
         if slope is not None:
-            score = (slope * rate).sum() + (0.0 if score is None else score)
+            score = lax.select(blind, zeros, terms).sum() + (0.0 if score is None else score)
         self._record = record._replace(
             score=score,
             sides=record.sides + (side * rate).sum(),
             edges=record.edges + jnp.abs(side).sum(),
-            weights=[*record.weights, (weight * rate).ravel()],
-            blind=[*record.blind, blind.ravel()],
+            weights=[*record.weights, lax.select(blind, terms, zeros)],
+            blind=[*record.blind, blind],
         )
         if self._jump is None:
             return jnp.zeros(shape)

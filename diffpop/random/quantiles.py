@@ -88,22 +88,22 @@ def _as_needed(u: Array, *law: Array) -> Array:
 
         def further(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             lanes = _chunk(*carry[:2], *ratio)
-            return carry[0] + _CHUNK, lanes, _anywhere(lanes > 0)
+            return carry[0] + _CHUNK, lanes, anywhere(lanes > 0)
 
         start = (jnp.zeros((), u.dtype), _start(u, *law), some)
         return lax.while_loop(lambda carry: carry[2], further, start)[1]
 
     variance, shape = _variance(*law), jnp.broadcast_shapes(u.shape, *(x.shape for x in law))
-    some = _anywhere((variance > 0) & (variance < _EXACT_BELOW))
+    some = anywhere((variance > 0) & (variance < _EXACT_BELOW))
     lanes = lax.cond(some, walk, lambda: jnp.zeros(shape, u.dtype))
     return lax.cond(
-        _anywhere(variance >= _EXACT_BELOW),
+        anywhere(variance >= _EXACT_BELOW),
         lambda: _finished(_joined(lanes, u, *law), *law),
         lambda: _finished(jnp.abs(lanes), *law),
     )
 
 
-def _anywhere(flags: Array) -> Array:
+def anywhere(flags: Array) -> Array:
     """`flags.any()`. XLA's own reduction takes one at a time, so most of it is written out."""
     flags = flags.ravel()
     if flags.size >= _FOLD**2 and not flags.size % _FOLD:

@@ -28,7 +28,7 @@ from diffpop.simulation.path import follow
 from diffpop.simulation.preparing import prepare
 from diffpop.simulation.runs import Run, Runs
 from diffpop.simulation.setup import Observers, Setup
-from diffpop.simulation.sizes import block_size
+from diffpop.simulation.sizes import block_size, widest
 from diffpop.simulation.step import Luck
 from diffpop.simulation.tangents import no_derivative_where_nan, refusing_derivatives
 
@@ -105,6 +105,8 @@ def simulate(
     )
     if mesh is not None or is_transformed(setup):
         given = setup if mesh is None else on_every_device(setup)
+        if mesh is None:
+            size = widest(size, setup.cells, _recorded(shapes), replicates)
         runs = _traced_ensemble(given, replicates, size, bool(structure), mesh)
         if not is_traced(runs) and not runs.valid.all():
             warn(first_fault(setup, replicates) or "")
@@ -195,8 +197,11 @@ def _layout(setup: Setup, structure: bool, replicates: int) -> tuple[Runs, int]:
     """The shapes of one replicate's record, and the size of a block of them."""
     run, moves = _shapes(setup)
     shapes = _kept(run, structure)
-    recorded = sum(math.prod(one.shape) for one in jax.tree.leaves(shapes))
-    return shapes, block_size(setup.cells, moves.shape[1], recorded, replicates)
+    return shapes, block_size(setup.cells, moves.shape[1], _recorded(shapes), replicates)
+
+
+def _recorded(shapes: Runs) -> int:
+    return sum(math.prod(one.shape) for one in jax.tree.leaves(shapes))
 
 
 def _block(setup: Setup, first: Value, size: int, structure: bool) -> Runs:

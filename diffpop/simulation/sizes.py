@@ -6,11 +6,14 @@ once, so there only memory and the request limit a block.
 """
 
 from diffpop._runtime.settings import on_cpu
+from diffpop._runtime.threads import workers
 
 # The most counts, replicates, numbers on record and moves in a block on a CPU.
 _CPU_CELLS, _CPU_REPLICATES, _CPU_RECORD, _CPU_MOVES = 2**15, 4096, 2**23, 2**23
 # The most numbers that an accelerator holds for a block, and about how many a count or move needs.
 _HELD, _HELD_PER_CELL, _HELD_PER_MOVE = 2**29, 64, 8
+# The counts for each core, and the most numbers held, in a block that XLA shares among cores.
+_SHARED_CELLS, _SHARED_HELD = 2**12, 2**26
 _MOST_LANES, _FEWEST_LANES = 2**20, 16
 
 
@@ -31,6 +34,19 @@ def at_once(size: int, held: int, replicates: int) -> int:
         return 1
     wanted = power_of_two(2 * -(-max(replicates, _FEWEST_LANES) // size) - 1)
     return min(wanted, power_of_two(min(_MOST_LANES, _HELD // held) // size))
+
+
+def widest(size: int, cells: int, held: int, replicates: int) -> int:
+    """A multiple of `size`, for a block inside the caller's program.
+
+    No threads of ours can share the blocks there. XLA shares each operation among a CPU's cores,
+    which pays only if it is large.
+    """
+    if not on_cpu() or workers() == 1:
+        return size
+    most = max(min(_SHARED_CELLS * workers() // cells, _SHARED_HELD // held) // size, 1)
+    groups = -(-replicates // size)
+    return size * -(-groups // -(-groups // most))
 
 
 def power_of_two(most: int) -> int:

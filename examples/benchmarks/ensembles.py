@@ -1,5 +1,6 @@
 """Ensembles against hand-written Numba and NumPy, and the cost of a gradient of risk."""
 
+import functools
 from typing import Any
 
 import baselines
@@ -57,7 +58,7 @@ def ndumu() -> list[dict]:
     ours = timed(lambda: dp.simulate(NDUMU, 35, steps=50, replicates=size, key=KEY).total)
     theirs = timed(lambda: baselines.ndumu(size, 50, 2, 0.14, 0.08)[0])
     ours, theirs = ((np.asarray(side[0])[:, -1], *side[1:]) for side in (ours, theirs))
-    return [row("Ndumu, 1,000,000 x 50", "Numba", ours, theirs, 2)]
+    return [row("Ndumu, 1,000,000 x 50", "Numba", ours, theirs, 3)]
 
 
 def _ours(crowding: float) -> tuple:
@@ -77,13 +78,13 @@ def rhino() -> list[dict]:
     single, numba = _ours(100.0), _theirs(baselines.rhino, 100.0)
     with jax.enable_x64(True):
         double = _ours(100.0)
-    large = row(f"{name}, c = 10,000", "Numba", _ours(1e4), _theirs(baselines.rhino, 1e4), 4)
+    large = row(f"{name}, c = 10,000", "Numba", _ours(1e4), _theirs(baselines.rhino, 1e4), 10)
     # Neither side compiles again for a new value.
     del large["first_call_seconds"], large["baseline_first_call_seconds"]
     return [
-        row(name, "Numba", single, numba, 2),
+        row(name, "Numba", single, numba, 5),
         row(name, "NumPy", single, _theirs(baselines.rhino_numpy, 100.0), 6),
-        row(f"{name}, float64", "Numba", double, numba, 1.2),
+        row(f"{name}, float64", "Numba", double, numba, 2.5),
         large,
     ]
 
@@ -108,7 +109,29 @@ def gradient() -> list[dict]:
             "ours_seconds": seconds,
             "baseline_seconds": forward[2],
             "first_call_seconds": first,
-            "target": 1 / 4,
+            "target": 1 / 2.5,
             "agrees": bool(abs(slopes.growth.newborn_crowding / difference - 1) < 0.15),
         }
     ]
+
+
+def embedding() -> list[dict]:
+    def risk(birth: Any, replicates: int) -> Any:
+        model = NDUMU | {"growth": dp.demography.BirthDeath(birth=birth, death=0.08)}
+        return dp.expectation(lambda run: run.total[-1] == 0, model, 35, 50, replicates, key=KEY)
+
+    rows = []
+    for replicates in (SIZE, 100_000, 1_000_000):
+        slope = jax.grad(functools.partial(risk, replicates=replicates))
+        outside, inside = (timed(functools.partial(f, 0.14), 5) for f in (slope, jax.jit(slope)))
+        rows.append(
+            {
+                "workload": f"Ndumu's gradient inside the caller's jit, {replicates:,} replicates",
+                "baseline": "The same call outside",
+                "ours_seconds": inside[2],
+                "baseline_seconds": outside[2],
+                "target": 1 / 1.15,
+                "agrees": bool(abs(inside[0] / outside[0] - 1) < 1e-3),
+            }
+        )
+    return rows

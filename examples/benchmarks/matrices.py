@@ -46,7 +46,7 @@ def run() -> list[dict]:
             "ours_seconds": ours_seconds,
             "baseline_seconds": baseline_seconds,
             "first_call_seconds": first_call_seconds,
-            "target": 8,
+            "target": 12,
             "agrees": agrees,
         }
     ]

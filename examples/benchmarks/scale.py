@@ -1,17 +1,12 @@
-"""How time and memory grow with the size of the question, and the wait for an assessment."""
+"""How time and memory grow with the size of the question."""
 
-import os
-import resource
-import subprocess
-import sys
-import tempfile
 import time
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import timed
+from timing import peak_gigabytes, timed
 
 import diffpop as dp
 
@@ -82,40 +77,11 @@ def memory() -> list[dict]:
     began = time.perf_counter()
     risk = dp.risk.summarise(ndumu(), 35, 50, 10_000_000, key=KEY).extinction
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return [
         {
             "workload": "Risk curves and bands of 10,000,000 Ndumu replicates",
             "first_call_seconds": seconds,
-            "peak_gigabytes": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
+            "peak_gigabytes": peak_gigabytes(),
             "agrees": bool(abs(risk.value[-1] - 0.46511) < 4 * risk.se[-1]),
         }
     ]
-
-
-def assess() -> list[dict]:
-    def wait(table: str, folder: str) -> float:
-        command = [sys.executable, "-m", "diffpop", "assess", table]
-        settings, began = os.environ | {"XDG_CACHE_HOME": folder}, time.perf_counter()
-        subprocess.run(command, cwd=folder, env=settings, check=True, capture_output=True)
-        return time.perf_counter() - began
-
-    rows = []
-    for table in ("hluhluwe_black_rhino", "hluhluwe_white_rhino"):
-        with tempfile.TemporaryDirectory() as folder:
-            first, second = wait(table, folder), wait(table, folder)
-        workload = f"diffpop assess {table}"
-        rows.append({"workload": workload, "seconds": second, "first_call_seconds": first})
-    for years in (50, 500):
-        random, animals = np.random.default_rng(0), [1000.0]
-        for shock in random.normal(0, 0.03, years - 1):
-            animals.append(animals[-1] * np.exp(0.12 * (1 - animals[-1] / 2000) + shock) - 40)
-        counts = np.round(animals * np.exp(random.normal(0, 0.05, years)))
-        surveys, times = dp.Surveys(np.arange(years), counts, removals=np.full(years, 40)), []
-        for _ in range(2):
-            began = time.perf_counter()
-            dp.assess(surveys, key=KEY)
-            times.append(time.perf_counter() - began)
-        workload = f"dp.assess on {years} yearly counts"
-        rows.append({"workload": workload, "seconds": times[1], "first_call_seconds": times[0]})
-    return rows

@@ -79,6 +79,17 @@ def test_perfect_correlation_spoils_only_its_own_derivative():
     assert np.isnan(correlated("c", np.array(-0.9), np.ones(3), "regions")).all()
 
 
+def test_many_regions_get_choleskys_factor(x64):
+    places = np.arange(70.0)
+    near = np.exp(-np.abs(places[:, None] - places) / 9)
+    even = np.where(np.eye(70, dtype=bool), 1.0, 0.3)
+    for given, matrix in ((near, near), (np.array(0.3), even)):
+        factor = correlated("c", given, np.eye(70), "regions")
+        np.testing.assert_allclose(factor, np.linalg.cholesky(matrix), atol=1e-12)
+    np.testing.assert_allclose(correlated("c", np.array(1.0), 1 + places, "regions"), 1)
+    assert np.isnan(correlated("c", np.array(-0.02), places, "regions")).all()
+
+
 def test_catastrophes(key, assert_mean):
     chances = np.array([0.2, 0.5, 0.2])
     fire = Catastrophe(chances[:, None, None], [1.0, 0.25], region_correlation=0.6)

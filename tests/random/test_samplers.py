@@ -32,6 +32,25 @@ def test_binomial_draws_fit_their_distribution():
     assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 4 / DRAWS**0.5
 
 
+def test_the_two_numbers_of_a_counter_are_independent_and_none_is_used_twice():
+    class Noise(dp.Process):
+        def __call__(self, state, chance):
+            drawn = [chance.uniform(shape).ravel() for shape in ((), (2,), (), (3,), (2, 2))]
+            return state.publish(u=jnp.concatenate(drawn))
+
+    def drawn():
+        runs = dp.simulate(dp.Model(noise=Noise()), 1, 1, 20_000, key=KEY, structure=True)
+        return np.asarray(runs.shared["u"][:, 0])
+
+    single = drawn()
+    assert np.abs(np.corrcoef(single.T) - np.eye(11)).max() < 4 / 20_000**0.5
+    assert stats.kstest(single.ravel(), "uniform").pvalue > 1e-3
+    with jax.enable_x64(True):
+        double = drawn()
+    assert 0 < np.abs(double - single).max() <= 2.0**-24
+    assert stats.kstest(double.ravel() * 2**23 % 1, "uniform").pvalue > 1e-3
+
+
 def test_a_huge_poisson_has_the_right_variance(x64):
     draws = np.asarray(dp.random.poisson(KEY, 1e8, (DRAWS,)))
     assert abs(draws.mean() - 1e8) < 4 * (1e8 / DRAWS) ** 0.5

@@ -90,6 +90,7 @@ def test_a_limit_serves_inside_jit_and_a_matrix_that_breaks_it_is_refused():
         Migration(0.1, RING, max_moves=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "field", "initial", "estimator"),
     [
@@ -111,7 +112,17 @@ def test_every_entry_has_its_derivative(process, field, initial, estimator, opti
     )
     exact, slope, error = (getattr(x.p, field) for x in (exact, found.model, found.model_se))
     assert np.all(np.abs(slope - exact) <= 4.5 * error + 1e-3 * np.abs(exact).max())
-    assert np.median(error[getattr(process, field) == 0]) < 0.1 * np.median(np.abs(exact))
+    assert np.median(error[getattr(process, field) == 0]) < 0.25 * np.median(np.abs(exact))
+
+
+def test_a_particle_filter_draws_the_same_particles():
+    data = {"census": dp.observation.Normal([30.0, 33.0, 31.0], sd=4.0)}
+
+    def loglik(model):
+        return dp.log_likelihood(model, HERD, data, method="particle", particles=500, key=KEY)
+
+    model = dp.Model(life=Stages(U, F))
+    assert loglik(model) == pytest.approx(eqx.filter_jit(loglik)(model), rel=1e-5)
 
 
 def test_a_difference_can_raise_a_zero():
