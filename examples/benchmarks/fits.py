@@ -69,7 +69,7 @@ def run() -> list[dict]:
             "ours_seconds": ours_seconds,
             "baseline_seconds": baseline_seconds,
             "first_call_seconds": first_call_seconds,
-            "target": 5,
+            "target": 14,
             "agrees": bool(np.all(ours >= theirs - 1e-4)),
         }
     ]

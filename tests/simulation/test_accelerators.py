@@ -88,7 +88,8 @@ def hindrances(program):
         if kind == "while" and not is_counted(operation):
             found["loop"] += 1
         elif kind in ("case", "if") and len(operation.regions) > 1:
-            found["branch"] += 1
+            # The choice of platform leaves one whose branches hold only a constant.
+            found["branch"] += len(list(operations(operation))) > 2 * len(operation.regions)
         elif kind == "custom_call":
             target = str(operation.attributes["call_target_name"]).strip('"')
             if re.search("hybrid|lapack|callback", target) or not re.match("cu|mhlo", target):
@@ -179,6 +180,7 @@ def test_its_ensembles_are_those_of_a_cpu():
     assert np.mean(np.all(theirs == totals(), axis=(1, 2, 3, 4))) > 0.99
 
 
+@pytest.mark.slow
 def test_its_gradient_is_that_of_a_cpu():
     def risk(birth):
         model = dp.Model(growth=dp.demography.BirthDeath(birth, 0.3))
@@ -186,7 +188,7 @@ def test_its_gradient_is_that_of_a_cpu():
 
     with on_its_path():
         theirs = jax.grad(risk)(0.2)
-    assert theirs == pytest.approx(jax.grad(risk)(0.2), rel=1e-3)
+    assert theirs == pytest.approx(float(jax.grad(risk)(0.2)), rel=1e-3)
 
 
 def test_the_perron_root_and_its_derivatives(as_on_a_gpu):

@@ -122,7 +122,7 @@ def test_a_particle_filter_draws_the_same_particles():
         return dp.log_likelihood(model, HERD, data, method="particle", particles=500, key=KEY)
 
     model = dp.Model(life=Stages(U, F))
-    assert loglik(model) == pytest.approx(eqx.filter_jit(loglik)(model), rel=1e-5)
+    assert loglik(model) == pytest.approx(float(eqx.filter_jit(loglik)(model)), rel=1e-5)
 
 
 def test_a_difference_can_raise_a_zero():
