@@ -11,8 +11,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import jax
-import numpy as np
 from timing import timed
 
 import diffpop as dp
@@ -50,7 +48,7 @@ def baseline_checkout() -> Path | None:
     return checkout
 
 
-def commands() -> list[dict]:
+def run() -> list[dict]:
     baseline, rows = baseline_checkout(), []
     for table in TABLES:
         ours = waits(Path(dp.__file__).resolve().parents[1], table)
@@ -62,18 +60,3 @@ def commands() -> list[dict]:
                 row |= {"target": 2}
             rows.append(row)
     return rows
-
-
-def long_record(years: int) -> dict:
-    random, animals = np.random.default_rng(0), [1000.0]
-    for shock in random.normal(0, 0.03, years - 1):
-        animals.append(animals[-1] * np.exp(0.12 * (1 - animals[-1] / 2000) + shock) - 40)
-    counts = np.round(animals * np.exp(random.normal(0, 0.05, years)))
-    surveys = dp.Surveys(np.arange(years), counts, removals=np.full(years, 40))
-    _, first, later = timed(lambda: dp.assess(surveys, key=jax.random.key(0)), 1)
-    workload = f"dp.assess on {years} yearly counts"
-    return {"workload": workload, "seconds": later, "first_call_seconds": first}
-
-
-def run() -> list[dict]:
-    return [*commands(), long_record(50), long_record(500)]

@@ -1,11 +1,7 @@
-"""The particle filter on the woodchat shrike's model: against pypomp, and at ten times the size.
+"""The particle filter on the woodchat shrike's model, against pypomp.
 
 The counts are simulated. pypomp has its own fast samplers, and its step is vectorised by hand.
 """
-
-import resource
-import sys
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -87,27 +83,3 @@ def particles(count: int = 100_000, steps: int = 40) -> list[dict]:
             "agrees": bool(abs(ours - theirs) < 0.15),
         }
     ]
-
-
-def scale() -> list[dict]:
-    rows = []
-    for name, function in (("with its gradient", jax.grad(loglik)), ("alone", loglik)):
-        sizes = (100_000, 40), (1_000_000, 40), (100_000, 400)
-        small, many, long = (timed(partial(function, MODEL, *size), 3)[2] for size in sizes)
-        rows.append(
-            {
-                "workload": f"Particle filter {name}, from 100,000 particles and 40 steps",
-                "seconds": small,
-                "ten_times_the_particles": many / small,
-                "ten_times_the_steps": long / small,
-            }
-        )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
-    return [*rows, {"workload": "All of these, in one process", "peak_gb": peak}]
-
-
-if __name__ == "__main__":
-    for result in (*particles(), *scale()):
-        print(result)

@@ -1,12 +1,15 @@
 """How time and memory grow with the size of the question."""
 
+import inspect
 import time
+from collections.abc import Callable
 from typing import Any
 
+import filters
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import peak_gigabytes, timed
+from timing import alone, peak_gigabytes, timed
 
 import diffpop as dp
 
@@ -32,25 +35,61 @@ def herds(regions: int, classes: int) -> tuple[dp.Model, np.ndarray]:
     return dp.Model(life=life, **moves), np.full((regions, 2, classes), 5)
 
 
-def _seconds(regions: int, classes: int, steps: int, replicates: int) -> tuple[float, float]:
-    model, initial = herds(regions, classes)
-    return timed(lambda: dp.simulate(model, initial, steps, replicates, key=KEY).total, 2)[1:]
+def ensemble(replicates: int = 16_384, steps: int = 50, classes: int = 10) -> Any:
+    return dp.simulate(*herds(1, classes), steps, replicates, key=KEY).total
+
+
+def gradient(replicates: int = 16_384, steps: int = 50) -> Any:
+    model, initial = herds(1, 10)
+
+    def mean(model: dp.Model) -> Any:
+        options = {"key": KEY, "estimator": "score"}
+        return dp.expectation(
+            lambda run: run.total[-1], model, initial, steps, replicates, **options
+        )
+
+    return jax.grad(mean)(model)
+
+
+def particle_gradient(particles: int = 100_000, steps: int = 40) -> Any:
+    return jax.grad(filters.loglik)(filters.MODEL, particles, steps)
+
+
+def record(years: int) -> dp.Surveys:
+    random, animals = np.random.default_rng(0), [1000.0]
+    for shock in random.normal(0, 0.03, years - 1):
+        animals.append(animals[-1] * np.exp(0.12 * (1 - animals[-1] / 2000) + shock) - 40)
+    counts = np.round(animals * np.exp(random.normal(0, 0.05, years)))
+    return dp.Surveys(np.arange(years), counts, removals=np.full(years, 40))
+
+
+def assessment(surveys: int = 50) -> Any:
+    return dp.assess(record(surveys), key=KEY).recommended_removal
+
+
+def _cost(job: Callable[..., Any], sizes: dict[str, int]) -> tuple[float, float]:
+    return timed(lambda: job(**sizes), 2)[2], peak_gigabytes()
 
 
 def growth() -> list[dict]:
-    base = {"regions": 1, "classes": 10, "steps": 50, "replicates": 16_384}
-    seconds = _seconds(**base)[1]
-    return [
-        {
-            "workload": f"Ten times the {name} of 10 classes, 2 sexes, 16,384 x 50",
-            "times_as_long": _seconds(**base | {name: 10 * base[name]})[1] / seconds,
-        }
-        for name in ("replicates", "steps", "classes")
-    ]
+    """Each job as it stands, and at ten times each of its sizes."""
+    rows = []
+    for job in (ensemble, gradient, particle_gradient, assessment):
+        sizes = {name: one.default for name, one in inspect.signature(job).parameters.items()}
+        seconds, gigabytes = alone(_cost, job, sizes)
+        name = job.__name__.replace("_", " ").capitalize()
+        rows.append({"workload": name, **sizes, "seconds": seconds, "peak_gigabytes": gigabytes})
+        for size in sizes:
+            longer, more = alone(_cost, job, sizes | {size: 10 * sizes[size]})
+            workload = f"{name}, with ten times the {size}"
+            rows.append(
+                {"workload": workload, "times_as_long": longer / seconds, "peak_gigabytes": more}
+            )
+    return rows
 
 
 def regions() -> list[dict]:
-    first, seconds = _seconds(regions=50, classes=30, steps=50, replicates=256)
+    _, first, seconds = timed(lambda: dp.simulate(*herds(50, 30), 50, 256, key=KEY).total, 2)
     workload = "50 regions, 2 sexes, 30 classes, with migration, 256 x 50"
     return [{"workload": workload, "seconds": seconds, "first_call_seconds": first}]
 

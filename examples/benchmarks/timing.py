@@ -1,9 +1,11 @@
-"""What the benchmarks share: a stopwatch, and a test that two ensembles agree."""
+"""What the benchmarks share: a stopwatch, a gauge of memory, and a test of agreement."""
 
+import multiprocessing
 import resource
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -19,6 +21,12 @@ def timed(call: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]
         result = jax.block_until_ready(call())
         seconds.append(time.perf_counter() - start)
     return result, seconds[0], min(seconds[1:])
+
+
+def alone(function: Callable[..., Any], *args: Any) -> Any:
+    """Call it in a new process, which has compiled nothing and holds no memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *args).result()
 
 
 def same_mean(ours: Any, theirs: Any) -> bool:
