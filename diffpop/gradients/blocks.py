@@ -135,7 +135,8 @@ def _wide_blocks(work: Callable[..., T], given: Any, count: Array, size: int, wi
     arrays, rest = eqx.partition((given, count), eqx.is_array)
 
     def blocks(arrays: Any, size: int) -> T:
-        return _all_blocks(work, *eqx.combine(arrays, rest), size, None)
+        given, count = eqx.combine(arrays, rest)
+        return _all_blocks(work, given, count, size, None)
 
     whole = custom_vmap(lambda arrays: blocks(arrays, wide))
 

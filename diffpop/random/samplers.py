@@ -86,7 +86,8 @@ def _sums_onward(p: Array) -> Array:
     """A cumulative sum from the end, one term at a time, so that zeros change no rounding."""
 
     def add(total: Array, term: Array) -> tuple[Array, Array]:
-        return (total + term,) * 2
+        total = total + term
+        return total, total
 
     return lax.scan(add, jnp.zeros(p.shape[1:], p.dtype), p, reverse=True, unroll=len(p) <= 4)[1]
 
