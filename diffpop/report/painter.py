@@ -13,7 +13,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from importlib import import_module
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -81,6 +81,8 @@ def _is_worthwhile() -> bool:
 
 class _Painter:
     def __init__(self) -> None:
+        from diffpop._runtime.threads import Pool  # It loads JAX, so the painter must not see it.
+
         self._process = subprocess.Popen(
             [sys.executable, "-c", _START, *sys.path],
             stdin=subprocess.PIPE,
@@ -88,7 +90,7 @@ class _Painter:
             stderr=subprocess.DEVNULL,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
-        self._courier = ThreadPoolExecutor(1, "diffpop")
+        self._courier = Pool(1)
         self._orders: dict[bytes, Future[bytes | None]] = {}
 
     def order(self, chart: Chart) -> "Future[bytes | None]":

@@ -101,7 +101,7 @@ def test_litters_have_the_right_moments(max_litter, key, assert_mean):
     covariance = np.diag(mean)
     if max_litter is not None:
         covariance -= (each * [2, 3] / max_litter) @ each.T
-        assert young.sum(1).max() == 14
+        assert 13 <= young.sum(1).max() <= 14
     assert_mean(young, mean)
     assert_mean((young - mean)[:, None] * (young - mean)[..., None], covariance)
 

@@ -7,8 +7,8 @@ from diffpop.gradients.baseline import predict
 
 
 def test_a_replicates_future_never_reaches_its_own_prediction():
-    total = np.exp(3 + 0.1 * np.random.default_rng(0).normal(size=(50, 256)).cumsum(0))
-    predicted, settled = jax.jit(predict), np.zeros((9, 256))
+    total = np.exp(3 + 0.1 * np.random.default_rng(0).normal(size=(50, 512)).cumsum(0))
+    predicted, settled = jax.jit(lambda *given: predict(*given, 256)), np.zeros((9, 512))
     before = predicted(total[-1], total, settled)
     assert np.std(total[-1] - before[40]) < 0.6 * np.std(total[-1])
     for step in (9, 10, 11):

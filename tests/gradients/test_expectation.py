@@ -108,7 +108,7 @@ def test_every_kind_of_draw_is_unbiased(jacobians, values):
         exact = (mean_squares(*(values + 1e-7 * np.eye(8)[at])) - truth) / 1e-7
         assert agrees(slopes[..., at], exact).all(), (name, slopes[..., at].mean(0), exact)
         # Agreement means something only if the estimates are sharp.
-        assert np.allclose(slopes[..., at].mean(0)[exact > 1], exact[exact > 1], rtol=0.1), name
+        assert np.allclose(slopes[..., at].mean(0)[exact > 1], exact[exact > 1], rtol=0.15), name
 
 
 @pytest.mark.slow

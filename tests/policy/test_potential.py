@@ -22,10 +22,11 @@ class Renewal(dp.Process):
     [(0.04, 0.2, 0.493), (0.04, 0.8, 0.569), (0.12, 0.2, 0.501), (0.12, 0.8, 0.483)],
 )
 def test_wades_trials(rate, cv, expected):
+    """The expected values are good to about 0.005, and these runs have an error of up to 0.002."""
     limit = PotentialBiologicalRemoval(rate, kill_cv=0.3)
     model = dp.Model(survey=Survey(cv, every=4), limit=limit, growth=Renewal(rate))
-    runs = dp.simulate(model, 3000, 100, 8000, key=jax.random.key(0), demographic=False)
-    assert np.quantile(runs.total[:, -1], 0.05) / 1e4 == pytest.approx(expected, abs=0.005)
+    runs = dp.simulate(model, 3000, 100, 50_000, key=jax.random.key(0), demographic=False)
+    assert np.quantile(runs.total[:, -1], 0.05) / 1e4 == pytest.approx(expected, abs=0.01)
 
 
 def limit_of(estimate, cv, rate=0.12):
