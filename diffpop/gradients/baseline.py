@@ -5,6 +5,8 @@ replicates is predicted by a regression fitted to the other half, one for each s
 """
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 
 import jax
@@ -21,6 +23,7 @@ _CHECKPOINTS = 10
 _RIDGE = 0.3
 # With fewer replicates than this in each half, a regression would add more noise than it removes.
 _ENOUGH = 64
+_FOLD = 16
 
 
 def so_far(statistic: Callable[[Run], Array], run: Run) -> Float[Array, "checkpoint output"]:
@@ -75,7 +78,7 @@ def _in_group(
         middle = [_standard(x[times[:, stride // 2]].reshape(groups, 1, 2, half)) for x in scales]
         rows = jnp.broadcast_arrays(*_features(middle[0], middle[1], settled), outcome - level)
         rows = jnp.stack(rows, axis=3)[:, 0]
-        products = jnp.einsum("thfr,thgr->thfg", rows, rows, precision="highest")[:, :, :-1]
+        products = _products(rows)[:, :, :-1]
         diagonal = np.eye(products.shape[2], products.shape[3])
         slopes = _solve(products + (_RIDGE + 1e-5 * half) * diagonal)
         features = enumerate(_features(size, linear, settled))
@@ -87,8 +90,31 @@ def _in_group(
 def _features(size: Array, linear: Array, settled: Array) -> list[Array]:
     """A broken line in log abundance, another for what is settled, and abundance itself."""
     position = jnp.clip(size * (_KNOTS - 1) / 4.4, -3.0, 3.0) + 3.0
-    hats = [jnp.maximum(1 - jnp.abs(position - knot), 0.0) for knot in range(_KNOTS)]
+    hats = [1 - jnp.abs(position - knot) for knot in range(_KNOTS)]
+    hats = [jnp.where(hat > 0, hat, 0.0) for hat in hats]
     return [*hats, *(hat * settled for hat in hats), linear]
+
+
+def _products(rows: Float[Array, "... row replicate"]) -> Float[Array, "... row row"]:
+    """The sums of products of `_features` and the outcome. Only neighbouring hats overlap."""
+    size, hats = rows.shape[-2], rows[..., :-2, :]
+    offsets = (0, 1, _KNOTS - 1, _KNOTS, _KNOTS + 1)
+    sums = [_inner(hats[..., : size - 2 - gap, :], hats[..., gap:, :]) for gap in offsets]
+    sums += [_inner(rows, rows[..., last, None, :]) for last in (-2, -1)]
+    pairs = [(row, row + gap) for gap in offsets for row in range(size - 2 - gap)]
+    pairs += [(row, last) for last in (size - 2, size - 1) for row in range(size)]
+    places = np.full((size, size), len(pairs))
+    for place, pair in enumerate(pairs):
+        places[pair] = places[pair[::-1]] = place
+    return jnp.concatenate([*sums, jnp.zeros_like(sums[0])], -1)[..., places]
+
+
+def _inner(a: Array, b: Array) -> Array:
+    """`(a * b).sum(-1)`, written out so that XLA makes vector code of it, for every core."""
+    terms = (x * y for x, y in zip(jnp.split(a, _FOLD, -1), jnp.split(b, _FOLD, -1), strict=True))
+    folded = functools.reduce(operator.add, terms)
+    rows, ones = folded.reshape(-1, folded.shape[-1]), jnp.ones(folded.shape[-1], folded.dtype)
+    return jnp.dot(rows, ones, precision="highest").reshape(folded.shape[:-1])
 
 
 def _stride(steps: int) -> int:
