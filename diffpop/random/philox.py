@@ -37,9 +37,10 @@ def _rounds(key: Array, left: Array, right: Array) -> Array:
 
 def _stored(key: Array, left: Array, right: Array) -> Array:
     """On a CPU, XLA repeats the rounds for each use of a word, unless a branch stands between."""
-    shape = np.broadcast_shapes(key.shape, left.shape, right.shape)
     always = jnp.square(key.ravel()[0]) != 2
-    return lax.cond(always, lambda: _rounds(key, left, right), lambda: jnp.zeros(shape, np.uint64))
+    return lax.cond(
+        always, lambda: _rounds(key, left, right), lambda: (key ^ left ^ right).astype(np.uint64)
+    )
 
 
 def _words(*operands: Array, apart: bool) -> list[Array]:

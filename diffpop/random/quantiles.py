@@ -83,6 +83,10 @@ def _at_once(u: Array, *law: Array) -> Array:
 
 
 def _as_needed(u: Array, *law: Array) -> Array:
+    def nothing() -> Array:
+        """Zeros that differ between a user's devices as the counts would."""
+        return jnp.zeros_like(u + variance)
+
     def walk() -> Array:
         ratio = _ratio(*law)
 
@@ -90,12 +94,12 @@ def _as_needed(u: Array, *law: Array) -> Array:
             lanes = _chunk(*carry[:2], *ratio)
             return carry[0] + _CHUNK, lanes, anywhere(lanes > 0)
 
-        start = (jnp.zeros((), u.dtype), _start(u, *law), some)
+        start = (jnp.zeros((), u.dtype), _start(u, *law), jnp.ones_like(nothing().any()))
         return lax.while_loop(lambda carry: carry[2], further, start)[1]
 
-    variance, shape = _variance(*law), jnp.broadcast_shapes(u.shape, *(x.shape for x in law))
+    variance = _variance(*law)
     some = anywhere((variance > 0) & (variance < _EXACT_BELOW))
-    lanes = lax.cond(some, walk, lambda: jnp.zeros(shape, u.dtype))
+    lanes = lax.cond(some, walk, nothing)
     return lax.cond(
         anywhere(variance >= _EXACT_BELOW),
         lambda: _finished(_joined(lanes, u, *law), *law),
@@ -106,7 +110,11 @@ def _as_needed(u: Array, *law: Array) -> Array:
 def anywhere(flags: Array) -> Array:
     """`flags.any()`. XLA's own reduction takes one at a time, so most of it is written out."""
     flags = flags.ravel()
-    if flags.size >= _FOLD**2 and not flags.size % _FOLD:
+    if (
+        flags.size >= _FOLD**2
+        and not flags.size % _FOLD
+        and not any(jax.typeof(flags).sharding.spec)
+    ):
         flags = functools.reduce(operator.or_, jnp.split(flags, _FOLD))
     return flags.any()
 
@@ -178,7 +186,7 @@ def _joined(lanes: Array, u: Array, size: Array, p: Array | None = None) -> Arra
         u, mean, p = _rarer(u, p), size * _rarer(p, p), _rarer(p, p)
     q, sd, w = 1 - p, jnp.sqrt(variance), rough_normal_quantile(u)
     # The series turns back on itself far in the tails, where next to no probability lies.
-    w = jnp.where(w < -2 * sd, -2 * sd, jnp.where(w > 3 * sd, 3 * sd, w))
+    w = jnp.clip(w, -2 * sd, 3 * sd)
     w2, each = w * w, 1 / sd
     first = (1 + p) / 3 + (q - p) / 6 * w2
     second = w * ((14 * p * q - 2) / 72 - (1 + 2 * p * q) / 72 * w2)

@@ -89,7 +89,7 @@ def _sums_onward(p: Array) -> Array:
         total = total + term
         return total, total
 
-    return lax.scan(add, jnp.zeros(p.shape[1:], p.dtype), p, reverse=True, unroll=len(p) <= 4)[1]
+    return lax.scan(add, jnp.zeros_like(p[0]), p, reverse=True, unroll=len(p) <= 4)[1]
 
 
 def sample_classes(

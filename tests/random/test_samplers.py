@@ -93,3 +93,21 @@ def test_bad_input_is_named(call, words):
 
 def test_a_traced_count_too_large_to_hold_is_nan():
     assert np.isnan(jax.jit(dp.random.binomial)(KEY, 2**24 + 1, 0.5))
+
+
+def test_draws_keep_the_types_of_a_users_own_mesh():
+    spec, sizes = jax.sharding.PartitionSpec("d"), jnp.tile(jnp.array([5.0, 500.0]), 256)
+    model = dp.Model(growth=dp.demography.BirthDeath(0.14, 0.08))
+
+    def draws(key, n):
+        return dp.random.binomial(key, n, 1 / n) + dp.random.poisson(KEY, n)
+
+    def on_device(keys, n):
+        return draws(keys[0], n) + dp.simulate(model, 35, 1, 512, key=keys[0]).total[:, 1]
+
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("d",))
+    own = jax.jit(jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec))
+    assert own.lower(KEY[None], sizes).out_info.shape == (512,)
+    explicit = jax.make_mesh((1,), ("d",), axis_types=(jax.sharding.AxisType.Explicit,))
+    with jax.set_mesh(explicit):
+        assert jax.jit(draws).lower(KEY, jax.device_put(sizes, spec)).out_info.shape == (512,)
