@@ -17,7 +17,14 @@ from diffpop.gradients.differences import differences
 from diffpop.gradients.gradient import gradient_sums
 from diffpop.gradients.plan import Plan, planned
 from diffpop.gradients.problem import Entries, Problem
-from diffpop.gradients.trust import Verdict, failed_slopes, judge, mean_and_error, wild_slopes
+from diffpop.gradients.trust import (
+    Verdict,
+    failed_slopes,
+    judge,
+    mean_and_error,
+    seldom_tried,
+    wild_slopes,
+)
 from diffpop.simulation.setup import Setup
 
 # The score's noise grows with the herd. From this mean abundance, differences are tried as well.
@@ -44,6 +51,10 @@ class Slopes(NamedTuple):
     relaxed: Value = False
     # Whether the relaxed estimator was found to be biased.
     biased: Value = False
+
+    def errors_unknown(self, setup: Setup, replicates: int) -> Value:
+        """For each parameter, whether too few replicates measured it for its error to hold."""
+        return seldom_tried(setup, self.entries, replicates) & ~self.differenced
 
 
 def quickest(setup: Setup) -> str:

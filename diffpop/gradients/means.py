@@ -89,7 +89,8 @@ class Gradient(NamedTuple):
         value_se: Its standard error.
         model: A model that holds the slope for each parameter, as `equinox.filter_grad` gives it
             and optax takes it. Whatever was not differentiated is None.
-        model_se: The standard error of each, in the same form.
+        model_se: The standard error of each, in the same form. It is infinite for parameters at an
+            end of their range, such as zeros, if there are under 100 replicates for each of those.
         initial: The slope for each starting count, or None if that was not asked for.
         initial_se: Its standard error.
         reliable: False if the slopes of single replicates explode or have a heavy tail, or if
@@ -152,7 +153,9 @@ def expectation_and_gradient(
     bias = (found.bias / np.bincount(entries.parameter)[None])[:, entries.parameter]
     spoil = jnp.where(jnp.isfinite(sums.value)[:, None], 0.0, jnp.nan)
     slopes = jnp.asarray(sums.gradient / replicates, float) + spoil
-    errors = jnp.where(jnp.isnan(slopes), jnp.nan, jnp.hypot(error, bias))
+    unknown = found.errors_unknown(problem.setup, replicates)[entries.parameter][None]
+    errors = jnp.where(unknown, jnp.inf, jnp.hypot(error, bias))
+    errors = jnp.where(jnp.isnan(slopes), jnp.nan, errors)
     structure = jax.tree.structure(
         eqx.filter(
             (problem.setup.model, problem.setup.initial), (moving.setup.model, moving.setup.initial)

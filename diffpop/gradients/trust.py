@@ -18,6 +18,8 @@ _WILD, _EXPLODED = 100.0, 1e5
 _STEEP = 1e9
 # A tail is heavy if the variance rests on fewer replicates than this, and than 1 in 100.
 _FEWEST = 10
+# With this many replicates for each parameter that needs a second run, some tens measure each.
+_FOR_EACH_JUMP = 100
 
 
 class Verdict(NamedTuple):
@@ -31,6 +33,16 @@ def mean_and_error(sums: Any, entries: Entries, replicates: int) -> tuple[Value,
     """Each parameter's slope, and its standard error."""
     first, second = (entries.by_parameter(x) for x in (sums.gradient, sums.gradient_square))
     return first / replicates, standard_error(first, second, replicates)
+
+
+def seldom_tried(setup: Setup, entries: Entries, replicates: int) -> Value:
+    """The parameters at an end of their range, if second runs are too few to go round them.
+
+    A replicate measures one of them. One that is missed shows a small slope with a small error.
+    """
+    at_an_end = (entries.value == entries.low) | (entries.value == entries.high)
+    at_an_end = entries.by_parameter(1.0 * ~at_an_end) == 0
+    return at_an_end & (setup.whole & (replicates < _FOR_EACH_JUMP * at_an_end.sum()))
 
 
 def standard_error(total: Value, squares: Value, replicates: int) -> Value:

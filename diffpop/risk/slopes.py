@@ -68,11 +68,11 @@ def sensitivities(
     leaves, moving = named_parameters(problem, initial, parameters)
     found = estimate(problem, moving, estimator, replicates, flat_mesh(devices), apart=True)
     _warn_if_rare(found.sums, replicates)
-    return _table(leaves, found, replicates)
+    return _table(leaves, found, replicates, found.errors_unknown(problem.setup, replicates))
 
 
 @np.errstate(all="ignore")
-def _table(leaves: list[Named], found: Slopes, replicates: int) -> "DataFrame":
+def _table(leaves: list[Named], found: Slopes, replicates: int, unknown: np.ndarray) -> "DataFrame":
     sums, entries = found.sums, found.entries
     mean, square = (float(x[0]) / replicates for x in (sums.value, sums.square))
     slope, error = (x[0] for x in mean_and_error(sums, entries, replicates))
@@ -88,13 +88,14 @@ def _table(leaves: list[Named], found: Slopes, replicates: int) -> "DataFrame":
     exists = (np.isfinite(slope) | found.verdict.wild) & ~(more & less)
     columns = {
         "sensitivity": slope,
-        "sensitivity_se": np.hypot(error, bias),
+        "sensitivity_se": np.where(unknown, np.inf, np.hypot(error, bias)),
         "elasticity": elasticity + 0.0,
         "elasticity_se": np.hypot(np.sqrt(spread / (replicates - 1)), bias * values) / abs(mean),
     }
     notes = {
         "no derivative": ~exists,
         "unreliable": found.verdict.wild | found.biased,
+        "too few replicates": unknown,
         "no effect seen": entries.by_parameter(sums.gradient_square[0]) == 0,
         "for an increase": more,
         "for a decrease": less,

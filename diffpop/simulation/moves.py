@@ -126,7 +126,7 @@ def _widths(model: Any, traced: bool) -> Iterator[Width]:
                 continue
             possible = possible_moves(process, field)
             if not is_traced(possible):
-                most = most or max(int(np.asarray(possible).sum(0).max()), 1)
+                most = max(int(np.asarray(possible).sum(0).max()), most or 1)
             if most is not None and _FEW < len(possible) >= 2 * most:
                 yield Width(name, field, most)
 
@@ -141,7 +141,8 @@ def _is_square(given: Any) -> bool:
     """Whatever is not is left for its process to refuse, or to broadcast."""
     if isinstance(given, Regression):
         given = given.baseline
-    shape = np.shape(given.values[0] if is_schedule(given) else given)
+    given = given.values[0] if is_schedule(given) else given
+    shape = jnp.asarray(given).shape if is_traced(given) else np.shape(given)
     return len(shape) >= 2 and shape[-1] == shape[-2] > 1
 
 
@@ -154,7 +155,8 @@ def check_limits(process: Any) -> None:
         for place in () if is_traced(possible) else np.flatnonzero(possible.sum(0) > most):
             raise InputError(
                 f"{type(process).__name__}: max_moves is {most}, but {field} has "
-                f"{possible[:, place].sum()} possible moves from place {place}, counting from 0."
+                f"{possible[:, place].sum()} possible moves from place {place}, counting from 0. "
+                "A move counts if it is possible in any region, step or kind of year."
             )
 
 
@@ -164,7 +166,8 @@ def possible_moves(process: Any, field: str) -> Value:
     if isinstance(given, Regression):
         nonzero = (given.baseline != 0) | (given.link == "identity")
     else:
-        nonzero = (given.values if is_schedule(given) else given) != 0
+        given = given.values if is_schedule(given) else given
+        nonzero = (jnp if is_traced(given) else np).asarray(given) != 0
     nonzero = nonzero if is_traced(nonzero) else np.asarray(nonzero)
     return process._by_fate(nonzero.any(tuple(range(nonzero.ndim - 2))))
 

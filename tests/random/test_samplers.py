@@ -100,7 +100,7 @@ def test_draws_keep_the_types_of_a_users_own_mesh():
     model = dp.Model(growth=dp.demography.BirthDeath(0.14, 0.08))
 
     def draws(key, n):
-        return dp.random.binomial(key, n, 1 / n) + dp.random.poisson(KEY, n)
+        return dp.random.binomial(key, n, 0.3) + dp.random.poisson(KEY, n)
 
     def on_device(keys, n):
         return draws(keys[0], n) + dp.simulate(model, 35, 1, 512, key=keys[0]).total[:, 1]

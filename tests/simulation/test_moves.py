@@ -88,6 +88,20 @@ def test_a_limit_serves_inside_jit_and_a_matrix_that_breaks_it_is_refused():
         Stages(wider, F, max_moves=2)
     with pytest.raises(dp.InputError, match="max_moves is 1, but connectivity has 2"):
         Migration(0.1, RING, max_moves=1)
+    with pytest.raises(dp.InputError, match="in any region, step or kind of year"):
+        dp.demography.YearlyStages([U, U.T], [F, F], max_moves=2)
+    outgrown = eqx.tree_at(lambda m: m.life.U, dp.Model(life=Stages(U, F, max_moves=2)), wider)
+    assert drawn(outgrown, HERD)[0] == 3 * SIZE
+
+
+def test_zeros_that_few_replicates_measure_claim_no_precision():
+    model = dp.Model(life=Stages(U, F))
+    table = dp.risk.sensitivities(
+        lambda run: run.total[-1], model, HERD, 1, 500, key=KEY, parameters="life.U"
+    )
+    zeros = table.value == 0
+    assert set(table.note[zeros]) == {"too few replicates"}
+    assert np.array_equal(np.isinf(table.sensitivity_se), zeros)
 
 
 @pytest.mark.slow
