@@ -15,11 +15,13 @@ _PROGRESS_AFTER_SECONDS = 2.0
 KERNEL_THREADS = 8
 
 
-def each_block(work: Callable[[int], Any], replicates: int, size: int) -> Iterator[Any]:
-    """`work(first)` for the first index of each block, in order, computed on every core."""
+def each_block(
+    work: Callable[[int], Any], replicates: int, size: int, threads: int | None = None
+) -> Iterator[Any]:
+    """`work(first)` for the first index of each block, in order, on every core or so many."""
     firsts = range(0, replicates, size)
     bar = progress("Simulating", len(firsts), after=_PROGRESS_AFTER_SECONDS)
-    with Pool() as pool, bar as advance:
+    with Pool(threads) as pool, bar as advance:
         results = pool.each(lambda first: jax.block_until_ready(work(first)), firsts)
         for done, result in enumerate(results, 1):
             yield result

@@ -25,6 +25,17 @@ def check_fits(shapes: Any, replicates: int) -> None:
         )
 
 
+def blocks_that_fit(numbers: int) -> int | None:
+    """How many blocks that hold so many numbers may run at once. None if they are small.
+
+    Large ones share a sixteenth of the free memory.
+    """
+    each = numbers * jax.dtypes.canonicalize_dtype(float).itemsize
+    if numbers <= 2**26 or (room := _memory()) == math.inf:
+        return None
+    return max(int(room / 16 // each), 1)
+
+
 def empty_aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array aligned so that JAX on a CPU can take it over without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

@@ -20,6 +20,7 @@ from diffpop._jaxprs.lanes import over_replicates
 from diffpop._parameters import Value, is_traced
 from diffpop._runtime.blocks import each_block
 from diffpop._runtime.compiling import compiled
+from diffpop._runtime.memory import blocks_that_fit
 from diffpop._runtime.settings import is_transformed, on_cpu
 from diffpop._runtime.threads import workers
 from diffpop.gradients.problem import Problem
@@ -96,10 +97,12 @@ def summed(
     size: int,
     mesh: Mesh | None,
     wide: int | None = None,
+    held: int = 0,
 ) -> T:
     """The sum of `work(given, indices, counted)` over blocks of `size` replicates.
 
-    Inside the caller's program they may be `wide`. Outside a transformation the result is NumPy's.
+    Inside the caller's program they may be `wide`. Outside a transformation the result is NumPy's,
+    and fewer run at once if each replicate holds many numbers.
     """
     if is_transformed(given):
         given = given if mesh is None else on_every_device(given)
@@ -123,8 +126,9 @@ def summed(
         used = range(-(-(end - first) // size))
         return [jax.tree.map(operator.itemgetter(row), rows) for row in used]
 
+    threads = blocks_that_fit(size * held)
     # Blocks are added one by one, so the number of cores cannot change the rounding.
-    blocks = itertools.chain.from_iterable(each_block(several, replicates, span))
+    blocks = itertools.chain.from_iterable(each_block(several, replicates, span, threads))
     with np.errstate(over="ignore", invalid="ignore"):
         return functools.reduce(functools.partial(jax.tree.map, np.add), blocks)
 

@@ -70,7 +70,7 @@ def gradient_sums(
     share = -(-replicates // (1 if mesh is None else mesh.size))
     size = group * at_once(group, held, share)
     wide = widest(size, problem.setup.cells, held, replicates)
-    total = summed(_block_sums, (*parts, plan, apart, group), replicates, size, mesh, wide)
+    total = summed(_block_sums, (*parts, plan, apart, group), replicates, size, mesh, wide, held)
     refuse_broken(problem, total.value, replicates)
     return total
 

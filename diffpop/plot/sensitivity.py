@@ -39,10 +39,9 @@ def sensitivities(
     colors = [style.VERMILION if value > 0 else style.BLUE for value in values]
     ax.barh(range(len(shown)), values, 0.65, color=colors, **_errors(shown, kind))
     remarks = _left_out(len(known) - len(shown))
-    if missing := [str(name) for name in table.index[~np.isfinite(table[kind])]]:
-        others = len(missing) - _MOST_NAMED
-        names = ", ".join(missing[:_MOST_NAMED]) + (f" and {others} more" if others > 0 else "")
-        remarks.append(f"No {kind}: {names}.")
+    remarks += _named(f"No {kind}", table.index[~np.isfinite(table[kind])])
+    if f"{kind}_se" in shown.columns:
+        remarks += _named("Error unknown", shown.index[np.isinf(shown[f"{kind}_se"])])
     title = None
     if "mean" in table.attrs:
         title = "What moves the result, now {mean:.3g} (SE {mean_se:.2g})".format(**table.attrs)
@@ -101,7 +100,14 @@ def _errors(shown: Any, column: str) -> dict[str, Any]:
     if f"{column}_se" not in shown.columns or shown.empty:
         return {}
     look = {"ecolor": style.INK, "elinewidth": 1.0, "capsize": 2}
-    return {"xerr": Z95 * shown[f"{column}_se"].to_numpy(), "error_kw": look}
+    errors = shown[f"{column}_se"].to_numpy()
+    return {"xerr": Z95 * np.where(np.isinf(errors), np.nan, errors), "error_kw": look}
+
+
+def _named(remark: str, rows: Any) -> list[str]:
+    others = len(rows) - _MOST_NAMED
+    names = ", ".join(map(str, rows[:_MOST_NAMED])) + (f" and {others} more" if others > 0 else "")
+    return [f"{remark}: {names}."] if len(rows) else []
 
 
 def _left_out(count: int) -> list[str]:

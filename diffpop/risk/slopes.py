@@ -55,8 +55,9 @@ def sensitivities(
         the change in the mean for each unit of change in `value`, and `elasticity` the percent
         change for 1%. Each has a Monte Carlo error, `sensitivity_se` and `elasticity_se`. `note`
         says when a derivative is one-sided, does not exist (it is then NaN), was 0 in every
-        replicate, is unreliable, or by default came from another estimator than the score. `attrs`
-        holds the `mean`, its `mean_se`, `replicates` and the `estimator`.
+        replicate, is unreliable, had too few replicates to have an error (which is then infinite),
+        or by default came from another estimator than the score. `attrs` holds the `mean`, its
+        `mean_se`, `replicates` and the `estimator`.
         For a parameter in `Draws`, the row is for shifting, or scaling, all its draws together.
     """
     check_estimator(estimator)
@@ -92,6 +93,7 @@ def _table(leaves: list[Named], found: Slopes, replicates: int, unknown: np.ndar
         "elasticity": elasticity + 0.0,
         "elasticity_se": np.hypot(np.sqrt(spread / (replicates - 1)), bias * values) / abs(mean),
     }
+    columns["elasticity_se"] = np.where(unknown & (values != 0), np.inf, columns["elasticity_se"])
     notes = {
         "no derivative": ~exists,
         "unreliable": found.verdict.wild | found.biased,

@@ -102,6 +102,7 @@ def test_zeros_that_few_replicates_measure_claim_no_precision():
     zeros = table.value == 0
     assert set(table.note[zeros]) == {"too few replicates"}
     assert np.array_equal(np.isinf(table.sensitivity_se), zeros)
+    assert "Error unknown" in dp.plot.sensitivities(table, "sensitivity").axes[0].get_xlabel()
 
 
 @pytest.mark.slow
