@@ -65,7 +65,7 @@ def checked(name: str, value: Value, domain: Domain = REAL) -> Value:
     loses no digits when a float64 driver uses it. Traced values pass unchecked.
     """
     if is_traced(value):
-        array = value if isinstance(value, jax.core.Tracer) else jnp.asarray(value)
+        array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
     try:
         if value is None or np.asarray(value).dtype.kind in "USc":
