@@ -1,15 +1,12 @@
 """How right the gradients of `dp.expectation` are, against the exact chain, and their memory."""
 
-import multiprocessing
-import resource
-import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from ensembles import life_table
+from timing import alone, peak_gigabytes
 
 import diffpop as dp
 from diffpop.demography import AgeStructured, BirthDeath
@@ -83,7 +80,7 @@ def large_herd(estimator: str | None) -> dict:
     return {"workload": "Ricker, 8,000 animals", "estimator": estimator, **table.iloc[0, 1:3]}
 
 
-def peak_gigabytes(structured: bool, replicates: int) -> float:
+def gradient_peak(structured: bool, replicates: int) -> float:
     """The whole process's peak, after the gradient for every parameter over 1,000 steps."""
     model = dp.Model(removal=Proportional(0.03), growth=BirthDeath(0.14, 0.08, 60))
     start: Any = 35
@@ -97,13 +94,11 @@ def peak_gigabytes(structured: bool, replicates: int) -> float:
         return dp.expectation(statistic(10), model, start, 1000, replicates, key=jax.random.key(0))
 
     jax.block_until_ready(jax.grad(risk)(model))
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return peak_gigabytes()
 
 
 def memory(structured: bool, replicates: int) -> dict:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        peak = fresh.submit(peak_gigabytes, structured, replicates).result()
+    peak = alone(gradient_peak, structured, replicates)
     name = "Generic rhino" if structured else "Ndumu"
     return {"workload": f"{name}, 1,000 steps, {replicates:,} replicates", "peak_gigabytes": peak}
 
